@@ -1,0 +1,110 @@
+/**
+ * A packet is an encoded key or value in private memory: what the codec hands to the store, and
+ * what it gets back. Packets start on 8-byte boundaries, because unaligned copies to and from
+ * shared memory are several times slower, and they share slabs, because an ArrayBuffer with its
+ * views costs more than a whole cache hit.
+ */
+
+const SLAB_BYTES = 16 * 1024;
+const LARGEST_KEPT_SCRATCH_BYTES = 4 * 2 ** 20;
+/** Up to here a loop beats the fixed cost of `subarray` and `set`. */
+const LONGEST_LOOP_COPY_WORDS = 64;
+
+/** One private buffer, seen three ways. */
+export class Slab {
+  readonly bytes: Buffer;
+  readonly words: Int32Array;
+  readonly floats: Float64Array;
+
+  constructor(sizeBytes: number) {
+    const { buffer } = Buffer.allocUnsafeSlow(alignBytes(sizeBytes));
+    this.bytes = Buffer.from(buffer);
+    this.words = new Int32Array(buffer);
+    this.floats = new Float64Array(buffer);
+  }
+}
+
+let sharedSlab = new Slab(SLAB_BYTES);
+let sharedSlabUsed = 0;
+
+/** Tagged bytes. Only `length` bytes from `start` have a meaning; a key's last word is zero-padded. */
+export class Packet {
+  constructor(
+    public slab: Slab,
+    /** The offset in the slab, in bytes: a multiple of 8. */
+    public start: number,
+    public length: number,
+    /** 0 to 15: how the codec reads the bytes. Always 0 for a key. */
+    public tag: number,
+  ) {}
+
+  /** A packet of `length` unwritten bytes that nothing else will overwrite. */
+  static allocate(length: number, tag: number): Packet {
+    const sizeBytes = alignBytes(length);
+    if (sizeBytes > SLAB_BYTES / 4) return new Packet(new Slab(sizeBytes), 0, length, tag);
+    if (sharedSlabUsed + sizeBytes > SLAB_BYTES) {
+      sharedSlab = new Slab(SLAB_BYTES);
+      sharedSlabUsed = 0;
+    }
+    sharedSlabUsed += sizeBytes;
+    return new Packet(sharedSlab, sharedSlabUsed - sizeBytes, length, tag);
+  }
+
+  /** A packet with a copy of `bytes`, zero-padded so that it can serve as a key. */
+  static from(bytes: Uint8Array, tag = 0): Packet {
+    const packet = Packet.allocate(bytes.length, tag);
+    if (bytes.length % 4 !== 0) packet.slab.words[(packet.start + bytes.length) >> 2] = 0;
+    packet.slab.bytes.set(bytes, packet.start);
+    return packet;
+  }
+
+  /** A copy that outlives the next use of a scratch packet. */
+  copy(): Packet {
+    const copy = Packet.allocate(this.length, this.tag);
+    copyWords(this.slab.words, this.start >> 2, copy.slab.words, copy.start >> 2, this.wordCount());
+    return copy;
+  }
+
+  /** The bytes themselves, not a copy. */
+  view(): Buffer {
+    return this.slab.bytes.subarray(this.start, this.start + this.length);
+  }
+
+  wordCount(): number {
+    return (this.length + 3) >> 2;
+  }
+}
+
+/** A packet that is written again and again, so that a hit or a write allocates nothing. */
+export class ScratchPacket {
+  private readonly packet = new Packet(new Slab(1024), 0, 0, 0);
+
+  /** Room for `length` bytes at offset 0. It overwrites what the last call returned. */
+  take(length: number, tag: number): Packet {
+    const { packet } = this;
+    if (length > packet.slab.bytes.length) {
+      if (length > LARGEST_KEPT_SCRATCH_BYTES) return Packet.allocate(length, tag);
+      packet.slab = new Slab(Math.min(length * 2, LARGEST_KEPT_SCRATCH_BYTES));
+    }
+    packet.length = length;
+    packet.tag = tag;
+    return packet;
+  }
+}
+
+/** Rounds up to a multiple of 8. */
+export function alignBytes(length: number): number {
+  return (length + 7) & ~7;
+}
+
+/** Copies between ranges that do not overlap. */
+export function copyWords(
+  source: Int32Array,
+  from: number,
+  target: Int32Array,
+  to: number,
+  count: number,
+): void {
+  if (count > LONGEST_LOOP_COPY_WORDS) target.set(source.subarray(from, from + count), to);
+  else for (let i = 0; i < count; i++) target[to + i] = source[from + i];
+}
