@@ -1,0 +1,180 @@
+/**
+ * The fields that structured keys and exact values are made of. All are little-endian.
+ *
+ *   count    an unsigned integer, 7 bits to a byte, low bits first; the high bit means "more"
+ *   int32    4 bytes
+ *   float    8 bytes, IEEE 754
+ *   blob     count of bytes, then the bytes
+ *   text     count = 2 * length, then Latin-1, if every character allows it;
+ *            otherwise count = 2 * length + 1, then UTF-16 code units
+ *   bigint   text, in lower-case hexadecimal, after a "-" if negative
+ */
+import { MAX_ENTRY_BYTES } from '../support/limits.js';
+import { Packet } from '../support/packet.js';
+import { type Subject, tooLarge, unreadable } from './refusals.js';
+import { isLatin1, LONGEST_LOOP_TEXT, type TextBuffer, textBuffer } from './text.js';
+
+const FIRST_BUFFER_BYTES = 1024;
+const LARGEST_KEPT_BUFFER_BYTES = 2 ** 20;
+const LONGEST_LOOP_COPY_BYTES = 64;
+
+/** Taken while in use, since a getter may start another encoding in the middle of this one. */
+let spareBuffer: TextBuffer | undefined;
+
+/** A growing run of fields. Throws `LIMIT_EXCEEDED` before it outgrows an entry. */
+export class ByteWriter {
+  length = 0;
+  private buffer: TextBuffer;
+
+  constructor(private readonly subject: Subject) {
+    this.buffer = spareBuffer ?? (Buffer.allocUnsafeSlow(FIRST_BUFFER_BYTES) as TextBuffer);
+    spareBuffer = undefined;
+  }
+
+  byte(value: number): void {
+    const at = this.advance(1);
+    this.buffer[at] = value;
+  }
+
+  count(value: number): void {
+    for (; value > 127; value = Math.floor(value / 128)) this.byte((value & 127) | 128);
+    this.byte(value);
+  }
+
+  int32(value: number): void {
+    const at = this.advance(4);
+    this.buffer.writeInt32LE(value, at);
+  }
+
+  float(value: number): void {
+    const at = this.advance(8);
+    this.buffer.writeDoubleLE(value, at);
+    // NaN has many bit patterns, and equal keys need equal bytes.
+    if (Number.isNaN(value)) this.buffer.fill(0, at, at + 6).writeUInt16LE(0x7ff8, at + 6);
+  }
+
+  blob(bytes: Uint8Array): void {
+    this.count(bytes.length);
+    const at = this.advance(bytes.length);
+    if (bytes.length > 0) this.buffer.set(bytes, at);
+  }
+
+  text(text: string): void {
+    const { length } = text;
+    if (length <= LONGEST_LOOP_TEXT && this.tryShortLatin1(text)) return;
+    if (length > MAX_ENTRY_BYTES) throw tooLarge(this.subject);
+    if (isLatin1(text)) {
+      this.count(2 * length);
+      const at = this.advance(length);
+      this.buffer.latin1Write(text, at, length);
+    } else {
+      this.count(2 * length + 1);
+      const at = this.advance(2 * length);
+      this.buffer.ucs2Write(text, at, 2 * length);
+    }
+  }
+
+  bigint(value: bigint): void {
+    this.text(value.toString(16));
+  }
+
+  /** Ends the writer's life, and returns its bytes in a zero-padded packet of their own. */
+  finish(tag: number): Packet {
+    const { buffer, length } = this;
+    if (buffer.length <= LARGEST_KEPT_BUFFER_BYTES) spareBuffer = buffer;
+    if (length > LONGEST_LOOP_COPY_BYTES) return Packet.from(buffer.subarray(0, length), tag);
+    const packet = Packet.allocate(length, tag);
+    const { slab, start } = packet;
+    slab.words[(start + length - 1) >> 2] = 0;
+    for (let i = 0; i < length; i++) slab.bytes[start + i] = buffer[i];
+    return packet;
+  }
+
+  private tryShortLatin1(text: string): boolean {
+    const at = this.advance(1 + text.length);
+    const { buffer } = this;
+    let allBits = 0;
+    buffer[at] = 2 * text.length;
+    for (let i = 0; i < text.length; i++) allBits |= buffer[at + 1 + i] = text.charCodeAt(i);
+    if (allBits > 255) this.length = at;
+    return allBits <= 255;
+  }
+
+  /** Makes room for `sizeBytes` more, which may replace the buffer, and says where they start. */
+  private advance(sizeBytes: number): number {
+    const at = this.length;
+    if (at + sizeBytes > this.buffer.length) this.grow(at + sizeBytes);
+    this.length = at + sizeBytes;
+    return at;
+  }
+
+  private grow(neededBytes: number): void {
+    if (neededBytes > MAX_ENTRY_BYTES) throw tooLarge(this.subject);
+    const larger = Buffer.allocUnsafeSlow(Math.min(2 * neededBytes, MAX_ENTRY_BYTES));
+    this.buffer.copy(larger, 0, 0, this.length);
+    this.buffer = larger as TextBuffer;
+  }
+}
+
+/** Reads what a `ByteWriter` wrote, and never past the end of the packet. */
+export class ByteReader {
+  private readonly buffer: TextBuffer;
+  private readonly end: number;
+  private at: number;
+
+  constructor(
+    packet: Packet,
+    private readonly subject: Subject,
+  ) {
+    this.buffer = textBuffer(packet);
+    this.at = packet.start;
+    this.end = packet.start + packet.length;
+  }
+
+  byte(): number {
+    return this.buffer[this.advance(1)];
+  }
+
+  count(): number {
+    let value = 0;
+    for (let scale = 1; scale < 2 ** 35; scale *= 128) {
+      const byte = this.byte();
+      value += (byte & 127) * scale;
+      if (byte < 128) return value;
+    }
+    throw unreadable(this.subject);
+  }
+
+  int32(): number {
+    return this.buffer.readInt32LE(this.advance(4));
+  }
+
+  float(): number {
+    return this.buffer.readDoubleLE(this.advance(8));
+  }
+
+  /** A copy, which fills an ArrayBuffer of its own. */
+  blob(): Uint8Array<ArrayBuffer> {
+    const start = this.advance(this.count());
+    return new Uint8Array(this.buffer.subarray(start, this.at));
+  }
+
+  text(): string {
+    const count = this.count();
+    const isWide = count % 2 === 1;
+    const start = this.advance(isWide ? count - 1 : count / 2);
+    return isWide ? this.buffer.ucs2Slice(start, this.at) : this.buffer.latin1Slice(start, this.at);
+  }
+
+  bigint(): bigint {
+    const digits = this.text();
+    return digits[0] === '-' ? -BigInt(`0x${digits.slice(1)}`) : BigInt(`0x${digits}`);
+  }
+
+  private advance(sizeBytes: number): number {
+    const { at } = this;
+    if (at + sizeBytes > this.end) throw unreadable(this.subject);
+    this.at = at + sizeBytes;
+    return at;
+  }
+}
