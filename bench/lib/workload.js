@@ -1,0 +1,79 @@
+// The keys, values and request sequences that the sections share. All are seeded, and all are made
+// before the clock starts.
+
+const ZIPF_EXPONENT = 0.99;
+const SEQUENCE_LENGTH = 2 ** 20;
+
+/** A repeatable source of numbers in [0, 1): a 32-bit counter put through an integer hash. */
+export function seededRandom(seed) {
+  let counter = Math.imul(seed, 0x2545f491);
+  return () => {
+    counter = (counter + 0x9e3779b9) | 0;
+    let bits = Math.imul(counter ^ (counter >>> 16), 0x21f0aaad);
+    bits = Math.imul(bits ^ (bits >>> 15), 0x735a2d97);
+    return ((bits ^ (bits >>> 15)) >>> 0) / 2 ** 32;
+  };
+}
+
+/** Returns a function that draws a rank below `count` from a Zipf distribution. 0 is the hottest. */
+export function zipfRanks(count, seed = 1, exponent = ZIPF_EXPONENT) {
+  const random = seededRandom(seed);
+  const cumulative = new Float64Array(count);
+  let total = 0;
+  for (let rank = 0; rank < count; rank++) cumulative[rank] = total += (rank + 1) ** -exponent;
+  return () => {
+    const point = random() * total;
+    let low = 0;
+    let high = count - 1;
+    while (low < high) {
+      const middle = (low + high) >>> 1;
+      if (cumulative[middle] < point) low = middle + 1;
+      else high = middle;
+    }
+    return low;
+  };
+}
+
+/** Every key is this long. V8 keeps a joined string this short in one piece. */
+export const KEY_BYTES = 12;
+
+export function keyOf(index) {
+  return 'key:' + String(index).padStart(KEY_BYTES - 4, '0');
+}
+
+export function makeKeys(count) {
+  return Array.from({ length: count }, (_, index) => keyOf(index));
+}
+
+/**
+ * Draws requests for `keys`, Zipf 0.99. The popular keys are spread over the array, so that a cache
+ * filled in order does not find them side by side in memory.
+ */
+export function zipfSequence(keys, seed = 1) {
+  const SPREADING_PRIME = 15_485_863;
+  const nextRank = zipfRanks(keys.length, seed);
+  return Array.from(
+    { length: SEQUENCE_LENGTH },
+    () => keys[(nextRank() * SPREADING_PRIME) % keys.length],
+  );
+}
+
+/** An ASCII string of `bytes` bytes, in one piece, as if it had been read from a socket. */
+export function makeString(index, bytes = 64) {
+  return Buffer.alloc(bytes, `value ${index} `).toString('latin1');
+}
+
+/** An object of 8 mixed fields. It is parsed, so that it is laid out as a real query's row is. */
+export function makeObject(index) {
+  const user = {
+    id: index,
+    name: `User number ${index}`,
+    email: `user${index}@example.com`,
+    active: index % 3 !== 0,
+    score: index + 0.25,
+    visits: index % 1000,
+    createdAt: 1_700_000_000_000 + index,
+    role: index % 10 === 0 ? 'admin' : 'member',
+  };
+  return JSON.parse(JSON.stringify(user));
+}
