@@ -1,7 +1,10 @@
 import { brief } from '../support/brief.js';
 import { CacheError } from '../support/errors.js';
-import { builtInName, prototypeOf } from './objects.js';
+import { builtInName } from './objects.js';
 import type { Class, Classes, EncodedClass } from './types.js';
+
+/** The fast paths take these without a look at the registry. */
+const ALWAYS_BUILT_IN = new Set<unknown>(['Object', 'Array', 'Date', 'Uint8Array', 'Buffer']);
 
 /** One entry of the `classes` option. */
 export interface Registration {
@@ -82,9 +85,9 @@ export function checkClasses(classes: unknown): void {
       );
     }
     const prototype = classIn(entry).prototype as object;
-    if (prototypeOf(prototype) === null || builtInName(prototype) === 'Array') {
+    if (ALWAYS_BUILT_IN.has(builtInName(prototype))) {
       throw invalidOption(
-        `cannot change how plain objects and arrays are stored. Remove ${brief(name)}`,
+        `cannot change how ${builtInName(prototype)} is stored. Remove ${brief(name)}: it needs no registration`,
       );
     }
   }

@@ -276,12 +276,13 @@ function knownClass(prototype: object | null): string | null {
     return isOurs ? 'CacheError' : null;
   }
   // Node's own errors have a prototype that poses as that of the built-in class above it.
-  const parent = prototypeOf(prototype);
-  return parent && isNodeError(prototype) ? builtInName(parent) : null;
+  return isNodeError(prototype) ? nearestKnownClass(prototypeOf(prototype)) : null;
 }
 
-function isNodeError(object: object): boolean {
-  return Object.getOwnPropertySymbols(object).some((s) => s.description === 'kIsNodeError');
+function isNodeError(object: object | null): boolean {
+  if (object === null) return false;
+  const symbols = Object.getOwnPropertySymbols(object);
+  return symbols.some((s) => s.description === 'kIsNodeError') || isNodeError(prototypeOf(object));
 }
 
 /** A detached buffer has no bytes, and refuses even an empty view. */

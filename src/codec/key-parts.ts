@@ -41,6 +41,7 @@ const ARRAY = 10;
 const OBJECT = 11;
 const INSTANCE = 12;
 
+const MOST_NAMES_SORTED_BY_INSERTION = 8;
 const USE_DATA =
   'Use strings, numbers, bigints, booleans, Dates, Uint8Arrays, and arrays and plain objects of these';
 const ENCODED: Step = { text: '.<encoded>' };
@@ -109,7 +110,7 @@ export class KeyPartWriter {
       const problem = `has the property ${String(symbol)}, and symbols cannot be compared across threads`;
       throw invalid('key', this.path, problem, 'Name it with a string');
     }
-    const names = Object.keys(object).sort();
+    const names = sortNames(Object.keys(object));
     this.bytes.byte(OBJECT);
     this.bytes.count(names.length);
     for (const name of names) {
@@ -149,6 +150,18 @@ export class KeyPartWriter {
     ancestors.pop();
     path.pop();
   }
+}
+
+/** `sort` has a fixed cost of over 100 ns, so the usual handful of names is sorted by insertion. */
+function sortNames(names: string[]): string[] {
+  if (names.length > MOST_NAMES_SORTED_BY_INSERTION) return names.sort();
+  for (let i = 1; i < names.length; i++) {
+    const name = names[i];
+    let at = i;
+    for (; at > 0 && names[at - 1] > name; at--) names[at] = names[at - 1];
+    names[at] = name;
+  }
+  return names;
 }
 
 /** Reads what a `KeyPartWriter` wrote. */

@@ -1,4 +1,5 @@
 /** What the codecs need to know about any object: its class, and its properties as data. */
+import { types } from 'node:util';
 
 export type Properties = Record<string, unknown>;
 
@@ -25,6 +26,7 @@ export function classOf(prototype: object): { name: string } | undefined {
  */
 export function builtInName(prototype: object | null): string | null {
   if (prototype === null || prototype === Object.prototype) return 'Object';
+  if (prototype === Array.prototype) return 'Array';
   let name = builtInNames.get(prototype);
   if (name === undefined) {
     const owner = classOf(prototype);
@@ -69,4 +71,14 @@ export function isIndex(name: string): boolean {
 export function isDense(array: readonly unknown[]): boolean {
   for (let i = 0; i < array.length; i++) if (!(i in array)) return false;
   return Object.values(array).length === array.length;
+}
+
+/** Whether this is a Date and nothing more. */
+export function isBareDate(value: unknown): value is Date {
+  return (
+    value instanceof Date &&
+    prototypeOf(value) === Date.prototype &&
+    types.isDate(value) &&
+    Reflect.ownKeys(value).length === 0
+  );
 }

@@ -17,6 +17,7 @@ const WORD_OR_SIGN = /#?[\p{ID_Continue}$]+|\+\+|--|[^]/uy;
 /** After these tokens a slash starts a regular expression; after others it divides. */
 const BEFORE_REGEXP =
   /^(?:[-+*%&|^!~?:;,=<>([{}]|return|typeof|case|else|yield|await|of|in)$|\$\{$/;
+const CONDITIONS = new Set<unknown>(['if', 'for', 'while']);
 const MODIFIERS = new Set(['async', 'get', 'set', '*']);
 
 const verdicts = new WeakMap<object, boolean>();
@@ -48,6 +49,7 @@ function declaresPrivate(source: string): boolean {
 /** The tokens inside exactly one pair of braces. */
 function* classBodyTokens(source: string): Generator<string> {
   const open: ('brace' | 'substitution')[] = [];
+  const wordsBeforeParentheses: string[] = [];
   let previous = '';
   let at = 0;
   const take = (pattern: RegExp): string | undefined => {
@@ -68,6 +70,8 @@ function* classBodyTokens(source: string): Generator<string> {
     if (token === '{') open.push('brace');
     else if (inTemplate && token.endsWith('${')) open.push('substitution');
     if (open.length === 1) yield token;
-    previous = token;
+    if (token === '(') wordsBeforeParentheses.push(previous);
+    const endsCondition = token === ')' && CONDITIONS.has(wordsBeforeParentheses.pop());
+    previous = endsCondition ? ';' : token;
   }
 }

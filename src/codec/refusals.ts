@@ -52,9 +52,10 @@ export function tooDeep(subject: Subject, path: readonly Step[]): CacheError {
 }
 
 /** For bytes that this version did not write, which only a remote tier can supply. */
-export function unreadable(subject: Subject): CacheError {
+export function unreadable(subject: Subject, cause?: unknown): CacheError {
   return new CacheError(
     'CONFIG_MISMATCH',
     `A stored ${subject} is damaged or in an unknown format. Give everything that shares the cache the same codec and version of threadcache, or invalidate the entry.`,
+    cause === undefined ? undefined : { cause },
   );
 }

@@ -15,8 +15,11 @@ import { ByteReader, ByteWriter } from './bytes.js';
 import { ClassRegistry } from './classes.js';
 import { ExactReader } from './exact-reader.js';
 import { ExactWriter } from './exact-writer.js';
-import { prototypeOf } from './objects.js';
+import { prototypeOf, symbolProperty } from './objects.js';
+import { MessagePack } from './ordinary.js';
+import { Records } from './records.js';
 import { invalid, tooLarge, unreadable } from './refusals.js';
+import { Shapes } from './shapes.js';
 import { isLatin1, LONGEST_LOOP_TEXT, textBuffer, writeLatin1Words } from './text.js';
 import type { Classes, Codec, ShapeTable, ValueCodec } from './types.js';
 
@@ -35,13 +38,31 @@ const BUFFER = 7;
 /** What the user's codec returned. */
 const CUSTOM = 8;
 const EXACT = 9;
+const MESSAGE_PACK = 10;
+const MESSAGE_PACK_WITH_SHAPES = 11;
+const RECORD = 12;
 
 const CONSTANTS = [null, false, true];
 
+/** The formats that depend on a shape table. All the codecs of a table share them. */
+interface ShapedFormats {
+  shapes: Shapes;
+  records: Records;
+  messagePack: MessagePack;
+}
+
+const shapedFormats = new WeakMap<ShapeTable, ShapedFormats>();
+const portableMessagePack = new MessagePack(undefined);
 const scratch = new ScratchPacket();
 
 class BuiltInCodec<V> implements ValueCodec<V> {
-  constructor(private readonly classes: ClassRegistry) {}
+  /** Found on the first object, since many caches never see one. */
+  private shaped: ShapedFormats | undefined;
+
+  constructor(
+    private readonly classes: ClassRegistry,
+    private readonly table: ShapeTable | undefined,
+  ) {}
 
   encode(value: V): Packet {
     if (typeof value === 'string') return encodeString(value);
@@ -56,17 +77,33 @@ class BuiltInCodec<V> implements ValueCodec<V> {
   decode(packet: Packet): V {
     const { tag, start } = packet;
     if (tag === LATIN1) return textBuffer(packet).latin1Slice(start, start + packet.length) as V;
+    if (tag === RECORD) return this.formats().records.decode(packet) as V;
     if (tag === INT32 && packet.length === 4) return packet.slab.words[start >> 2] as V;
     return this.decodeOther(packet) as V;
   }
 
   private encodeObject(value: object): Packet {
-    if (ArrayBuffer.isView(value)) {
-      const prototype = prototypeOf(value);
+    const prototype = prototypeOf(value);
+    if (prototype === Object.prototype && this.table) {
+      const record = this.tryRecord(value);
+      if (record) return record;
+    } else if (ArrayBuffer.isView(value)) {
       if (prototype === Buffer.prototype) return encodeBytes(value as Buffer, BUFFER);
       if (prototype === Uint8Array.prototype) return encodeBytes(value as Uint8Array, UINT8_ARRAY);
     }
+    const bytes = (this.table ? this.formats().messagePack : portableMessagePack).encode(value);
+    if (bytes) return encodeBytes(bytes, this.table ? MESSAGE_PACK_WITH_SHAPES : MESSAGE_PACK);
     return this.encodeExactly(value);
+  }
+
+  private tryRecord(object: object): Packet | undefined {
+    const { shapes, records } = this.formats();
+    const names = Object.keys(object);
+    const shape = shapes.find(names) ?? shapes.propose(names);
+    if (!shape || symbolProperty(object)) return undefined;
+    // Getters run here, before the scratch packet is taken. One may even delete a property.
+    const values = Object.values(object);
+    return values.length === names.length ? records.encode(shape, values, RECORD) : undefined;
   }
 
   private encodeExactly(value: unknown): Packet {
@@ -98,10 +135,18 @@ class BuiltInCodec<V> implements ValueCodec<V> {
         const stable = this.classes.hasDecoders ? packet.copy() : packet;
         return new ExactReader(new ByteReader(stable, 'value'), this.classes).read();
       }
+      case MESSAGE_PACK:
+        return portableMessagePack.decode(packet);
+      case MESSAGE_PACK_WITH_SHAPES:
+        return this.formats().messagePack.decode(packet);
       case CUSTOM:
         throw codecMismatch('with');
     }
     throw unreadable('value');
+  }
+
+  private formats(): ShapedFormats {
+    return (this.shaped ??= formatsOf(this.table));
   }
 }
 
@@ -136,7 +181,18 @@ export function createValueCodec<V>(options: {
   shapes?: ShapeTable;
 }): ValueCodec<V> {
   if (options.codec) return new CustomCodec(options.codec);
-  return new BuiltInCodec(ClassRegistry.of(options.classes));
+  return new BuiltInCodec(ClassRegistry.of(options.classes), options.shapes);
+}
+
+function formatsOf(table: ShapeTable | undefined): ShapedFormats {
+  if (!table) throw unreadable('value');
+  let formats = shapedFormats.get(table);
+  if (!formats) {
+    const shapes = new Shapes(table);
+    formats = { shapes, records: new Records(shapes), messagePack: new MessagePack(shapes) };
+    shapedFormats.set(table, formats);
+  }
+  return formats;
 }
 
 function take(length: number, tag: number): Packet {

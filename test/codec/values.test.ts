@@ -1,0 +1,244 @@
+import { readFileSync } from 'node:fs';
+import { runInNewContext } from 'node:vm';
+import fc from 'fast-check';
+import { describe, expect, test } from 'vitest';
+import { createValueCodec } from '../../src/codec/values.js';
+import { CacheError } from '../../src/support/errors.js';
+import { Packet } from '../../src/support/packet.js';
+import { anyValue, failureOf, nested, SEED } from './arbitraries.js';
+import { classes, Money, portrait, shapeTable, Tally, User } from './fixtures.js';
+
+describe.each(['with shapes', 'portable'])('%s', (mode) => {
+  const table = shapeTable();
+  const open = () =>
+    createValueCodec({ classes, shapes: mode === 'portable' ? undefined : table.view() });
+  const writer = open();
+  const reader = open();
+
+  /** Wipes the packet after reading, to expose a value that still points into it. */
+  function roundTrip(value) {
+    const packet = writer.encode(value).copy();
+    const copy = reader.decode(packet);
+    packet.view().fill(0xaa);
+    return copy;
+  }
+
+  test('any supported value comes back as it went in', () => {
+    fc.assert(
+      fc.property(anyValue, (value) => {
+        expect(portrait(roundTrip(value))).toBe(portrait(value));
+      }),
+      { seed: SEED, numRuns: Number(process.env.RUNS ?? 2000) },
+    );
+  });
+
+  const date = new Date(5);
+  test.each([
+    ['-0', -0],
+    ['holes', Object.assign(new Array(5), { 1: 'x' })],
+    ['as many holes as named properties', Object.assign(new Array(1), { x: 1 })],
+    ['the longest array', new Array(2 ** 32 - 1)],
+    ['a lone surrogate', 'a\ud800'],
+    ['a byte-order mark', `\ufeff${'x'.repeat(200)}`],
+    ['a __proto__ property', JSON.parse('{"__proto__": {"admin": true}}')],
+    ['a __keys__ property', { __keys__: 1 }],
+    ['a match', /(?<x>a)/.exec('a')],
+    ['one Date twice', { created: date, updated: date }],
+    ['a Date with a property', Object.assign(new Date(1), { zone: 'UTC' })],
+    ['text too long for a record', { a: 'x'.repeat(2 ** 15 - 1), b: 'y' }],
+    ['text that just fits a record', { a: '€'.repeat(2 ** 15 - 2), b: 'y' }],
+    [
+      '70,000 properties',
+      Object.fromEntries(Array.from({ length: 70_000 }, (_, i) => [`k${i}`, i])),
+    ],
+    ['a resizable buffer', new ArrayBuffer(2, { maxByteLength: 9 })],
+    ['an AggregateError', new AggregateError([new TypeError('a')], 'all')],
+    ['a CacheError', new CacheError('CLOSED', 'closed')],
+    ['a system error', failureOf(() => readFileSync(new URL('missing', import.meta.url)))],
+  ])('%s, alone and inside other data', (name, value) => {
+    if (name === '70,000 properties') return expect(roundTrip(value)).toEqual(value);
+    for (const whole of [value, { value }, [{ value }]]) {
+      expect(portrait(roundTrip(whole))).toBe(portrait(whole));
+    }
+  });
+
+  test("Node's own errors keep their class and code", () => {
+    const copy = roundTrip(failureOf(() => Buffer.alloc('x')));
+    expect(copy).toBeInstanceOf(TypeError);
+    expect(copy.code).toBe('ERR_INVALID_ARG_TYPE');
+  });
+
+  test("another realm's data comes back as this one's", () => {
+    const source = '({ a: [new Date(1), new Map([[1, /x/]]), new Uint8Array(2)] })';
+    const expected = { a: [new Date(1), new Map([[1, /x/]]), new Uint8Array(2)] };
+    expect(roundTrip(runInNewContext(source))).toStrictEqual(expected);
+  });
+
+  test('views of a whole buffer still share it, and a partial view brings nothing else', () => {
+    const buffer = new ArrayBuffer(8);
+    const [bytes, view, part] = roundTrip([
+      new Uint8Array(buffer),
+      new DataView(buffer),
+      Buffer.from('ab'),
+    ]);
+    expect(bytes.buffer).toBe(view.buffer);
+    expect(part.buffer.byteLength).toBe(2);
+    expect(roundTrip(Buffer.from('ab')).buffer.byteLength).toBe(2);
+  });
+
+  test('getters, encode and decode may use the codec', () => {
+    const meddle = () =>
+      [{ a: 'other', b: 1 }, [{ c: 'other' }], new Set('other'), 'other'].forEach(roundTrip);
+    for (const b of [1, [1], new Set([1])]) {
+      const value = {
+        a: 'mine',
+        get b() {
+          return (meddle(), b);
+        },
+        c: 'too',
+      };
+      expect(roundTrip(value)).toEqual({ a: 'mine', b, c: 'too' });
+    }
+    const encode = (money) => (meddle(), money.cents);
+    const decode = (cents) => (meddle(), new Money(cents));
+    const codec = createValueCodec({ classes: { Money: { class: Money, encode, decode } } });
+    const scratch = writer.encode(codec.encode([new Money(1), 'after']).view());
+    scratch.tag = codec.encode(new Set()).tag;
+    expect(portrait(codec.decode(scratch))).toBe(portrait([new Money(1), 'after']));
+  });
+
+  test('a getter that changes its answer cannot slip past the checks', () => {
+    let reads = 0;
+    expect(
+      roundTrip([
+        {
+          get a() {
+            return reads++ === 0 ? 1 : () => {};
+          },
+        },
+      ]),
+    ).toEqual([{ a: 1 }]);
+  });
+
+  test.each([
+    [undefined, 'value is undefined. Store null'],
+    [() => {}, 'value is a function'],
+    [{ users: [{ save() {} }] }, 'value.users[0].save is a function'],
+    [{ toJSON: () => 1 }, 'value.toJSON is a function'],
+    [new Map([['k', Symbol()]]), "value.get('k') is a symbol"],
+    [{ a: Promise.resolve() }, 'value.a is a promise. Await it'],
+    [{ a: 1, [Symbol('tag')]: 1 }, 'value has the property Symbol(tag)'],
+    [[new URL('http://localhost/')], 'value[0] is an instance of URL'],
+    [new (class Admin extends User {})(), 'Add classes({ Admin })'],
+    [new (class Index extends Map {})(), 'Add classes({ Index })'],
+    [new (class Oops extends Error {})(), 'Add classes({ Oops })'],
+    [new WeakMap(), 'WeakMap, whose state cannot be copied'],
+    [new SharedArrayBuffer(1), 'SharedArrayBuffer, whose state cannot be copied'],
+    [Object.create(Map.prototype), 'Map, whose state cannot be copied'],
+    [[1].values(), 'is not a plain object'],
+    [Object.create({ inherited: 1 }), 'is not a plain object'],
+  ])('refusal %# names the path and the remedy', (value, message) => {
+    expect(failureOf(() => writer.encode(value))).toMatchObject({
+      code: 'INVALID_VALUE',
+      message: expect.stringContaining(message),
+    });
+  });
+
+  test.each([
+    (v) => [v],
+    (v) => ({ v }),
+    (v) => new Tally([[0, v]]),
+    (v) => new Set([v]),
+    (v) => new User(v),
+    (v) => new Money(v),
+    (v) => new Error('', { cause: v }),
+  ])('1,000 levels of %s work, and no more', (wrap) => {
+    const bytes = (value) => writer.encode(value).view().toString('hex');
+    const deep = nested(1000, wrap);
+    expect(bytes(roundTrip(deep))).toBe(bytes(deep));
+    expect(failureOf(() => writer.encode(wrap(deep))).code).toBe('LIMIT_EXCEEDED');
+  });
+
+  test('an oversized value is LIMIT_EXCEEDED', () => {
+    const bytes = new Uint8Array(2 ** 28 + 1);
+    for (const value of [bytes, { bytes }, 'x'.repeat(2 ** 28 + 1), ['x'.repeat(2 ** 28 + 1)]]) {
+      expect(failureOf(() => writer.encode(value)).code).toBe('LIMIT_EXCEEDED');
+    }
+  });
+});
+
+describe('the portable format', () => {
+  const codec = createValueCodec({ classes });
+  const ring = [];
+  ring.push(ring);
+  const stackless = (error) => (delete error.stack, error);
+
+  // Remote tiers hold these bytes. A failure here means a broken release.
+  test.each([
+    ['café', 0, '636166e9'],
+    ['€', 1, 'e282ac'],
+    ['\ud800', 2, '00d8'],
+    [-2, 3, 'feffffff'],
+    [-0, 4, '0000000000000080'],
+    [null, 5, '00'],
+    [false, 5, '01'],
+    [true, 5, '02'],
+    [Uint8Array.of(1), 6, '01'],
+    [Buffer.of(1), 7, '01'],
+    [{ a: [1, 'x', null, new Date(1000)] }, 10, '81a1619401a178c0d6ff00000001'],
+    [-255n, 9, '07062d6666'],
+    [ring, 9, '0b010800'],
+    [
+      [undefined, null, false, true, 300, -0, '€'],
+      9,
+      '0b070001020304ac020500000000000000800603ac20',
+    ],
+    [{ a: Object.assign(Object.create(null), { a: 1 }) }, 9, '090102610a0204010000'],
+    [Object.assign(new Array(3), { 1: 1 }), 9, '0c03010231040100'],
+    [new Map([[1, new Set([2])]]), 9, '0d0104010e0104020000'],
+    [[new Date(2), /a/g, Object(true)], 9, '0b030f000000000000004000100261026700110300'],
+    [new ArrayBuffer(1, { maxByteLength: 2 }), 9, '1300000000000000400100'],
+    [Int8Array.of(-1), 9, '140112496e743841727261791201ff'],
+    [stackless(new Error('m')), 9, '15010a4572726f72010e6d65737361676506026d0000'],
+    [stackless(new DOMException('m', 'n')), 9, '16026d026e0000'],
+    [new User(1), 9, '170108557365720901086e616d65040100'],
+    [new Money(1), 9, '18010a4d6f6e65790401'],
+  ])('example %# never changes', (value, tag, hex) => {
+    const packet = codec.encode(value);
+    expect([packet.tag, packet.view().toString('hex')]).toEqual([tag, hex]);
+    expect(portrait(codec.decode(Packet.from(Buffer.from(hex, 'hex'), tag)))).toBe(portrait(value));
+  });
+
+  test('a cut or unknown packet is refused', () => {
+    for (const value of [1, 1.5, true, { a: ['text'] }, new Map([['key', [1n]]])]) {
+      const whole = codec.encode(value).copy();
+      for (let length = 0; length < whole.length; length++) {
+        const cut = Packet.from(whole.view().subarray(0, length), whole.tag);
+        expect(failureOf(() => codec.decode(cut)).code).toBe('CONFIG_MISMATCH');
+      }
+    }
+    for (const tag of [8, 11, 12, 15]) {
+      expect(failureOf(() => codec.decode(Packet.from(Buffer.of(0), tag))).code).toBe(
+        'CONFIG_MISMATCH',
+      );
+    }
+  });
+});
+
+describe("a user's codec", () => {
+  test('gets bytes of its own', () => {
+    const codec = createValueCodec({ codec: { encode: (v) => v, decode: (bytes) => bytes } });
+    const first = codec.decode(codec.encode(Uint8Array.of(1, 2)));
+    codec.encode(Uint8Array.of(3, 4));
+    expect([...new Uint8Array(first.buffer)]).toEqual([1, 2]);
+  });
+
+  test('must return bytes, and a value', () => {
+    const codec = createValueCodec({ codec: { encode: (v) => v, decode: () => undefined } });
+    expect(failureOf(() => codec.encode('text')).message).toContain("encode returned 'text'");
+    expect(failureOf(() => codec.encode(undefined)).code).toBe('INVALID_VALUE');
+    expect(failureOf(() => codec.decode(codec.encode(Buffer.of(1)))).code).toBe('INVALID_VALUE');
+    const builtIn = createValueCodec({}).encode('text');
+    expect(failureOf(() => codec.decode(builtIn)).code).toBe('CONFIG_MISMATCH');
+  });
+});
