@@ -6,7 +6,8 @@ import { quick } from './settings.js';
 
 export const ROUNDS = quick ? 3 : 11;
 export const ROUND_MS = quick ? 5 : 40;
-const WARM_UP_MS = quick ? 20 : 200;
+/** Enough to grow from one call to a full round, and then to run a few of those. */
+const WARM_UP_ROUNDS = quick ? 8 : 13;
 
 const AsyncFunction = (async () => {}).constructor;
 let loopsCompiled = 0;
@@ -59,7 +60,7 @@ function compileLoop(awaited) {
 }
 
 /** Warms a contender up, and returns a function that times one round of it, in ns per call. */
-async function prepare(name, contender, inputs, returnsNothing) {
+export async function prepareContender(name, contender, inputs, returnsNothing) {
   const { call, awaited, settle } =
     typeof contender === 'function' ? { call: contender } : contender;
   const loop = compileLoop(awaited);
@@ -77,13 +78,17 @@ async function prepare(name, contender, inputs, returnsNothing) {
     return elapsedMs;
   }
 
+  // Each round sizes the next, so that rounds stay equally long as the code warms up.
   let count = 1;
-  for (let spentMs = 0; spentMs < WARM_UP_MS;) {
+  async function timeRound() {
     const elapsedMs = await timeMs(count);
-    spentMs += elapsedMs;
+    const nsPerCall = (elapsedMs * 1e6) / count;
     count = Math.ceil(count * Math.min(4, ROUND_MS / elapsedMs));
+    return nsPerCall;
   }
-  return async () => ((await timeMs(count)) * 1e6) / count;
+
+  for (let round = 0; round < WARM_UP_ROUNDS; round++) await timeRound();
+  return timeRound;
 }
 
 /**
@@ -98,7 +103,7 @@ export async function race(contenders, inputs, { returnsNothing = false } = {}) 
   globalThis.gc?.();
   const rounds = {};
   for (const [name, contender] of Object.entries(contenders)) {
-    rounds[name] = await prepare(name, contender, inputs, returnsNothing);
+    rounds[name] = await prepareContender(name, contender, inputs, returnsNothing);
   }
   return medians(rounds);
 }

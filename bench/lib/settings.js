@@ -12,5 +12,5 @@ export const KEY_COUNTS = quick ? [1000, 10_000] : [1000, 100_000];
 
 /** Says what is being measured now. On stderr, so that stdout holds only the tables. */
 export function progress(text) {
-  process.stderr.write(`  ... ${text}\n`);
+  process.stderr.write(`  ... ${text.replaceAll('`', '')}\n`);
 }

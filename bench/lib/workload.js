@@ -37,8 +37,10 @@ export function zipfRanks(count, seed = 1, exponent = ZIPF_EXPONENT) {
 /** Every key is this long. V8 keeps a joined string this short in one piece. */
 export const KEY_BYTES = 12;
 
+/** A distinct key for each index. Scrambled, as consecutive numbers collide in sharedmap's hash. */
 export function keyOf(index) {
-  return 'key:' + String(index).padStart(KEY_BYTES - 4, '0');
+  const scrambled = Math.imul(index, 0x2545f491) & 0x3fffffff;
+  return 'user:' + scrambled.toString(36).padStart(KEY_BYTES - 'user:'.length, '0');
 }
 
 export function makeKeys(count) {
@@ -56,6 +58,15 @@ export function zipfSequence(keys, seed = 1) {
     { length: SEQUENCE_LENGTH },
     () => keys[(nextRank() * SPREADING_PRIME) % keys.length],
   );
+}
+
+/**
+ * Keys that a cache of `capacity` entries does not hold: a loop at least 20 times its size. A policy
+ * that resists loops can keep at most one in 20 of them until they come round again.
+ */
+export function coldSequence(capacity) {
+  const length = Math.max(SEQUENCE_LENGTH, 20 * capacity);
+  return Array.from({ length }, (_, index) => keyOf(capacity + index));
 }
 
 /** An ASCII string of `bytes` bytes, in one piece, as if it had been read from a socket. */
