@@ -17,7 +17,6 @@ export interface Registration {
 /** The `classes` option, indexed both ways. */
 export class ClassRegistry {
   private static readonly none = new ClassRegistry({});
-  private static readonly known = new WeakMap<Classes, ClassRegistry>();
 
   /** Whether reading may run the user's code. */
   readonly hasDecoders: boolean;
@@ -27,7 +26,7 @@ export class ClassRegistry {
   private constructor(classes: Classes) {
     for (const [name, entry] of Object.entries(classes)) {
       const encoded = typeof entry === 'function' ? undefined : entry;
-      const prototype = classIn(entry).prototype as object;
+      const prototype = classIn(entry).prototype;
       const registration = { name, prototype, encoded };
       this.byName.set(name, registration);
       // A class under two names is written under the same one, whatever their order.
@@ -38,10 +37,7 @@ export class ClassRegistry {
   }
 
   static of(classes: Classes | undefined): ClassRegistry {
-    if (classes === undefined) return this.none;
-    let registry = this.known.get(classes);
-    if (!registry) this.known.set(classes, (registry = new ClassRegistry(classes)));
-    return registry;
+    return classes === undefined ? this.none : new ClassRegistry(classes);
   }
 
   /** The registration of exactly this prototype: a subclass needs its own. */
@@ -84,7 +80,7 @@ export function checkClasses(classes: unknown): void {
         `has ${brief(entry)} under ${brief(name)}. Give a class, or { class, encode, decode }`,
       );
     }
-    const prototype = classIn(entry).prototype as object;
+    const prototype = classIn(entry).prototype;
     if (ALWAYS_BUILT_IN.has(builtInName(prototype))) {
       throw invalidOption(
         `cannot change how ${builtInName(prototype)} is stored. Remove ${brief(name)}: it needs no registration`,

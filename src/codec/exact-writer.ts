@@ -16,16 +16,18 @@ import {
   classOf,
   className,
   isDense,
+  isDetached,
   isIndex,
   type Properties,
   prototypeOf,
   symbolProperty,
 } from './objects.js';
 import { hasPrivateFields } from './private-fields.js';
-import { invalid, type Step, tooDeep } from './refusals.js';
+import { detached, ENCODED, invalid, type Step, tooDeep, tooManyParts } from './refusals.js';
 
 const BOXES = new Set(['Boolean', 'Number', 'String', 'BigInt']);
-const ENCODED: Step = { text: '.<encoded>' };
+/** The most that a Map can hold. */
+const MAX_NUMBERED = 2 ** 24;
 
 /** Writes one value in the exact format (see exact-format.ts), or refuses it by its path. */
 export class ExactWriter {
@@ -60,7 +62,7 @@ export class ExactWriter {
       throw this.refuse(`is a ${typeof value}`, 'Leave it out, or store data that stands for it');
     } else if (this.objectNumbers.has(value)) this.writeReference(value);
     else {
-      this.objectNumbers.set(value, this.objectNumbers.size);
+      giveNumber(this.objectNumbers, value);
       this.writeObject(value);
     }
   }
@@ -159,7 +161,7 @@ export class ExactWriter {
   private writeName(name: string): void {
     const number = this.nameNumbers.get(name);
     if (number !== undefined) return this.bytes.count(FIRST_KNOWN_NAME + number);
-    this.nameNumbers.set(name, this.nameNumbers.size);
+    giveNumber(this.nameNumbers, name);
     this.bytes.count(NEW_NAME);
     this.bytes.text(name);
   }
@@ -202,19 +204,22 @@ export class ExactWriter {
   }
 
   private writeArrayBuffer(buffer: ArrayBuffer): void {
+    if (isDetached(buffer)) throw detached('value', this.path);
     this.bytes.byte(buffer.resizable ? Type.ResizableArrayBuffer : Type.ArrayBuffer);
     if (buffer.resizable) this.bytes.float(buffer.maxByteLength);
-    this.bytes.blob(bytesOf(buffer, 0, buffer.byteLength));
+    this.bytes.blob(new Uint8Array(buffer));
   }
 
-  private writeView(known: string, { buffer, byteOffset, byteLength }: ArrayBufferView): void {
+  private writeView(known: string, view: ArrayBufferView): void {
+    if (isDetached(view.buffer)) throw detached('value', this.path);
+    const { buffer, byteOffset, byteLength } = view;
     this.bytes.byte(Type.View);
     this.writeName(known);
     if (byteLength === buffer.byteLength && types.isArrayBuffer(buffer)) return this.write(buffer);
     // Only the bytes in view: the rest of a pooled Buffer's memory is other people's data.
-    this.objectNumbers.set({}, this.objectNumbers.size);
+    giveNumber(this.objectNumbers, {});
     this.bytes.byte(Type.ArrayBuffer);
-    this.bytes.blob(bytesOf(buffer, byteOffset, byteLength));
+    this.bytes.blob(new Uint8Array(buffer, byteOffset, byteLength));
   }
 
   private writeError(known: string, error: Error): void {
@@ -285,7 +290,7 @@ function isNodeError(object: object | null): boolean {
   return symbols.some((s) => s.description === 'kIsNodeError') || isNodeError(prototypeOf(object));
 }
 
-/** A detached buffer has no bytes, and refuses even an empty view. */
-function bytesOf(buffer: ArrayBufferLike, offset: number, length: number): Uint8Array {
-  return length === 0 ? new Uint8Array(0) : new Uint8Array(buffer, offset, length);
+function giveNumber<T>(numbers: Map<T, number>, item: T): void {
+  if (numbers.size === MAX_NUMBERED) throw tooManyParts(MAX_NUMBERED);
+  numbers.set(item, numbers.size);
 }

@@ -20,12 +20,21 @@ import {
   className,
   defineData,
   isDense,
+  isDetached,
   isIndex,
   type Properties,
   prototypeOf,
   symbolProperty,
 } from './objects.js';
-import { invalid, type Step, tooDeep, tooLarge, unreadable } from './refusals.js';
+import {
+  detached,
+  ENCODED,
+  invalid,
+  type Step,
+  tooDeep,
+  tooLarge,
+  unreadable,
+} from './refusals.js';
 
 const UNDEFINED = 0;
 const NULL = 1;
@@ -44,7 +53,6 @@ const INSTANCE = 12;
 const MOST_NAMES_SORTED_BY_INSERTION = 8;
 const USE_DATA =
   'Use strings, numbers, bigints, booleans, Dates, Uint8Arrays, and arrays and plain objects of these';
-const ENCODED: Step = { text: '.<encoded>' };
 
 /** Writes one key. */
 export class KeyPartWriter {
@@ -86,6 +94,7 @@ export class KeyPartWriter {
       bytes.byte(DATE);
       bytes.float(part.getTime());
     } else if ((builtIn === 'Uint8Array' || builtIn === 'Buffer') && types.isUint8Array(part)) {
+      if (part.length === 0 && isDetached(part.buffer)) throw detached('key', this.path);
       bytes.byte(BYTES);
       bytes.blob(part);
     } else this.writeInstance(part, prototype);

@@ -82,3 +82,14 @@ export function isBareDate(value: unknown): value is Date {
     Reflect.ownKeys(value).length === 0
   );
 }
+
+/** Whether this memory was transferred to another thread. Node 20 has no `detached` to ask. */
+export function isDetached(buffer: ArrayBufferLike): boolean {
+  if (buffer.byteLength > 0) return false;
+  try {
+    new Uint8Array(buffer);
+    return false;
+  } catch {
+    return true;
+  }
+}

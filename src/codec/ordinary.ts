@@ -42,6 +42,7 @@ export class MessagePack {
   }
 
   decode({ slab, start, length }: Packet): unknown {
+    if (length === 0) throw unreadable('value'); // msgpackr takes an end of 0 for no end.
     this.unpackr ??= new Unpackr(this.options());
     try {
       return this.unpackr.unpack(slab.bytes, { start, end: start + length });

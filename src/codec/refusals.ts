@@ -7,6 +7,9 @@ export type Subject = 'key' | 'value';
 /** One step into a key or a value: a property, an index, a Map's key, or text to show as it is. */
 export type Step = string | number | { mapKey: unknown } | { text: string };
 
+/** The step from an instance to what its class's encode returned. */
+export const ENCODED: Step = { text: '.<encoded>' };
+
 const IDENTIFIER = /^[A-Za-z_$][\w$]{0,79}$/;
 const STEPS_SHOWN_AT_EACH_END = 6;
 
@@ -57,5 +60,16 @@ export function unreadable(subject: Subject, cause?: unknown): CacheError {
     'CONFIG_MISMATCH',
     `A stored ${subject} is damaged or in an unknown format. Give everything that shares the cache the same codec and version of threadcache, or invalidate the entry.`,
     cause === undefined ? undefined : { cause },
+  );
+}
+
+export function detached(subject: Subject, path: readonly Step[]): CacheError {
+  return invalid(subject, path, 'has lost its bytes to a transfer', 'Use the cache before that');
+}
+
+export function tooManyParts(most: number): CacheError {
+  return new CacheError(
+    'LIMIT_EXCEEDED',
+    `The value holds more than ${most} objects or property names. Split it over several keys.`,
   );
 }

@@ -1,7 +1,7 @@
 import type { Packet } from '../support/packet.js';
 
-/** Any class, whatever its constructor takes. */
-export type Class<T = object> = abstract new (...args: never[]) => T;
+/** Any class, whatever its constructor takes and even if that is private. */
+export type Class<T = object> = NewableFunction & { readonly prototype: T };
 
 /** A class whose instances are stored as the plain data that `encode` returns. */
 export interface EncodedClass<T = object, Data = unknown> {

@@ -15,7 +15,7 @@ import { ByteReader, ByteWriter } from './bytes.js';
 import { ClassRegistry } from './classes.js';
 import { ExactReader } from './exact-reader.js';
 import { ExactWriter } from './exact-writer.js';
-import { prototypeOf, symbolProperty } from './objects.js';
+import { isDetached, prototypeOf, symbolProperty } from './objects.js';
 import { MessagePack } from './ordinary.js';
 import { Records } from './records.js';
 import { invalid, tooLarge, unreadable } from './refusals.js';
@@ -87,9 +87,9 @@ class BuiltInCodec<V> implements ValueCodec<V> {
     if (prototype === Object.prototype && this.table) {
       const record = this.tryRecord(value);
       if (record) return record;
-    } else if (ArrayBuffer.isView(value)) {
-      if (prototype === Buffer.prototype) return encodeBytes(value as Buffer, BUFFER);
-      if (prototype === Uint8Array.prototype) return encodeBytes(value as Uint8Array, UINT8_ARRAY);
+    } else if (types.isUint8Array(value) && (value.length > 0 || !isDetached(value.buffer))) {
+      if (prototype === Buffer.prototype) return encodeBytes(value, BUFFER);
+      if (prototype === Uint8Array.prototype) return encodeBytes(value, UINT8_ARRAY);
     }
     const bytes = (this.table ? this.formats().messagePack : portableMessagePack).encode(value);
     if (bytes) return encodeBytes(bytes, this.table ? MESSAGE_PACK_WITH_SHAPES : MESSAGE_PACK);

@@ -99,6 +99,8 @@ test.each([
 describe('refusals', () => {
   const cycle = { list: [] };
   cycle.list.push(cycle);
+  const transferred = new Uint8Array(1);
+  structuredClone(transferred, { transfer: [transferred.buffer] });
 
   test.each([
     [undefined, 'key is undefined'],
@@ -111,8 +113,9 @@ describe('refusals', () => {
     [{ where: { [Symbol('gt')]: 1 } }, 'key.where has the property Symbol(gt)'],
     [Object.assign([1], { page: 2 }), 'key.page is a named property'],
     [Object.create({ inherited: 1 }), 'is not a plain object'],
+    [[transferred], 'key[0] has lost its bytes'],
     [cycle, 'key.list[0] refers back'],
-  ])('%o is INVALID_KEY', (key, message) => {
+  ])('example %# is INVALID_KEY', (key, message) => {
     expect(failureOf(() => codec.encode(key))).toMatchObject({
       code: 'INVALID_KEY',
       message: expect.stringContaining(message),

@@ -28,7 +28,7 @@ describe.each(['with shapes', 'portable'])('%s', (mode) => {
       fc.property(anyValue, (value) => {
         expect(portrait(roundTrip(value))).toBe(portrait(value));
       }),
-      { seed: SEED, numRuns: Number(process.env.RUNS ?? 2000) },
+      { seed: SEED, numRuns: 2000 },
     );
   });
 
@@ -47,16 +47,11 @@ describe.each(['with shapes', 'portable'])('%s', (mode) => {
     ['a Date with a property', Object.assign(new Date(1), { zone: 'UTC' })],
     ['text too long for a record', { a: 'x'.repeat(2 ** 15 - 1), b: 'y' }],
     ['text that just fits a record', { a: '€'.repeat(2 ** 15 - 2), b: 'y' }],
-    [
-      '70,000 properties',
-      Object.fromEntries(Array.from({ length: 70_000 }, (_, i) => [`k${i}`, i])),
-    ],
     ['a resizable buffer', new ArrayBuffer(2, { maxByteLength: 9 })],
     ['an AggregateError', new AggregateError([new TypeError('a')], 'all')],
     ['a CacheError', new CacheError('CLOSED', 'closed')],
     ['a system error', failureOf(() => readFileSync(new URL('missing', import.meta.url)))],
-  ])('%s, alone and inside other data', (name, value) => {
-    if (name === '70,000 properties') return expect(roundTrip(value)).toEqual(value);
+  ])('%s, alone and inside other data', (_, value) => {
     for (const whole of [value, { value }, [{ value }]]) {
       expect(portrait(roundTrip(whole))).toBe(portrait(whole));
     }
@@ -84,6 +79,19 @@ describe.each(['with shapes', 'portable'])('%s', (mode) => {
     expect(bytes.buffer).toBe(view.buffer);
     expect(part.buffer.byteLength).toBe(2);
     expect(roundTrip(Buffer.from('ab')).buffer.byteLength).toBe(2);
+  });
+
+  test('bytes that were transferred away are refused, not stored as empty', () => {
+    const buffer = new ArrayBuffer(4);
+    const values = [buffer, new Uint8Array(buffer), new DataView(buffer)];
+    structuredClone(buffer, { transfer: [buffer] });
+    for (const value of values)
+      expect(failureOf(() => roundTrip(value)).message).toContain('transfer');
+  });
+
+  test('a dictionary of 70,000 names', () => {
+    const value = Object.fromEntries(Array.from({ length: 70_000 }, (_, i) => [`k${i}`, i]));
+    expect(JSON.stringify(roundTrip(value))).toBe(JSON.stringify(value));
   });
 
   test('getters, encode and decode may use the codec', () => {
