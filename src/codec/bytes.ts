@@ -78,6 +78,12 @@ export class ByteWriter {
     this.text(value.toString(16));
   }
 
+  /** Writes again what was written from `start` to `end`. */
+  repeat(start: number, end: number): void {
+    const at = this.advance(end - start);
+    this.buffer.copyWithin(at, start, end);
+  }
+
   /** Ends the writer's life, and returns its bytes in a zero-padded packet of their own. */
   finish(tag: number): Packet {
     const { buffer, length } = this;

@@ -23,12 +23,22 @@ export function structurallyEqual<V>(
   if (codec && Buffer.from(codec.encode(a)).equals(codec.encode(b))) return true;
   const first = tryEncode(a, classes);
   const second = tryEncode(b, classes);
-  if (!first || !second) return !codec && isDeepStrictEqual(a, b);
+  if (!first || !second) return !codec && isDeeplyEqual(a, b);
   if (first.view().equals(second.view())) return true;
   const revealing = ClassRegistry.of(classes && withRevealingDecoders(classes));
   const reveal = (packet: Packet): unknown =>
     new ExactReader(new ByteReader(packet, 'value'), revealing).read();
-  return isDeepStrictEqual(reveal(first), reveal(second));
+  return isDeeplyEqual(reveal(first), reveal(second));
+}
+
+/** Node's comparison can run out of stack near the nesting limit. "Different" is the safe answer. */
+function isDeeplyEqual(a: unknown, b: unknown): boolean {
+  try {
+    return isDeepStrictEqual(a, b);
+  } catch (error) {
+    if (error instanceof RangeError) return false;
+    throw error;
+  }
 }
 
 function tryEncode(value: unknown, classes: Classes | undefined): Packet | undefined {

@@ -9,8 +9,10 @@ import { brief } from '../support/brief.js';
 import { Packet } from '../support/packet.js';
 import { ByteReader, ByteWriter } from './bytes.js';
 import { ClassRegistry } from './classes.js';
+import { END_OF_PROPERTIES } from './exact-format.js';
 import { ExactReader } from './exact-reader.js';
-import { ExactWriter, isErrorClass, nearestKnownClass } from './exact-writer.js';
+import { ExactWriter } from './exact-writer.js';
+import { isErrorClass, nearestKnownClass } from './known-classes.js';
 import { prototypeOf } from './objects.js';
 import type { Classes } from './types.js';
 
@@ -19,21 +21,31 @@ const LARGEST_COPY_BYTES = 64 * 2 ** 20;
 const ESSENTIALS = ['name', 'message', 'stack', 'cause'] as const;
 
 class ErrorWriter extends ExactWriter {
-  protected override writeObject(object: object): void {
-    if (!this.isForgiven(object)) return super.writeObject(object);
-    if (this.attempt(() => super.writeObject(object))) return;
+  protected override writeHeader(object: object): number {
+    let type = 0;
+    if (!this.isForgiven(object)) return super.writeHeader(object);
+    if (this.attempt(() => (type = super.writeHeader(object)))) return type;
     const known = nearestKnownClass(prototypeOf(object));
-    this.writeAs(isErrorClass(known) ? known : isError(object) ? 'Error' : 'Object', object);
+    return this.writeHeaderAs(
+      isErrorClass(known) ? known : isError(object) ? 'Error' : 'Object',
+      object,
+    );
   }
 
-  protected override writeProperty(object: object, name: string): void {
-    if (this.isForgiven(object)) this.attempt(() => super.writeProperty(object, name));
-    else super.writeProperty(object, name);
+  protected override writeProperties(object: object, names: string[]): void {
+    if (!this.isForgiven(object)) return super.writeProperties(object, names);
+    for (const name of names) {
+      this.attempt(() => {
+        this.writeName(name);
+        this.writeChild(name, Reflect.get(object, name));
+      });
+    }
+    this.bytes.count(END_OF_PROPERTIES);
   }
 
   /** Adds what the error inherits from a class that may not come with it. */
-  protected override hiddenNames(error: Error, enumerable: string[]): string[] {
-    const names = super.hiddenNames(error, enumerable);
+  protected override hiddenNames(error: Error): string[] {
+    const names = super.hiddenNames(error);
     const known = nearestKnownClass(prototypeOf(error));
     if (known === 'DOMException') return names;
     const defaults = { name: known, message: '', stack: undefined, cause: undefined };

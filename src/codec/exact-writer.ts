@@ -1,23 +1,21 @@
 import { types } from 'node:util';
-import { CacheError } from '../support/errors.js';
+import type { CacheError } from '../support/errors.js';
 import { MAX_NESTING } from '../support/limits.js';
 import type { ByteWriter } from './bytes.js';
-import type { ClassRegistry, Registration } from './classes.js';
+import type { ClassRegistry } from './classes.js';
+import { END_OF_PROPERTIES, FIRST_KNOWN_NAME, NEW_NAME, Type } from './exact-format.js';
 import {
-  END_OF_PROPERTIES,
-  ERRORS,
-  FIRST_KNOWN_NAME,
-  NEW_NAME,
-  Type,
-  VIEWS,
-} from './exact-format.js';
+  isErrorClass,
+  isNodeError,
+  knownClass,
+  nearestKnownClass,
+  typeOf,
+} from './known-classes.js';
 import {
   builtInName,
-  classOf,
   className,
-  isDense,
   isDetached,
-  isIndex,
+  isObject,
   type Properties,
   prototypeOf,
   symbolProperty,
@@ -25,11 +23,15 @@ import {
 import { hasPrivateFields } from './private-fields.js';
 import { detached, ENCODED, invalid, type Step, tooDeep, tooManyParts } from './refusals.js';
 
-const BOXES = new Set(['Boolean', 'Number', 'String', 'BigInt']);
+const SET_ITEM: Step = { text: '.<item>' };
+const MAP_KEY: Step = { text: '.<key>' };
 /** The most that a Map can hold. */
 const MAX_NUMBERED = 2 ** 24;
 
-/** Writes one value in the exact format (see exact-format.ts), or refuses it by its path. */
+/**
+ * Writes one value in the exact format (see exact-format.ts), or refuses it by its path. A level of
+ * nesting takes three small stack frames, so that the deepest value leaves most of the stack free.
+ */
 export class ExactWriter {
   protected readonly path: Step[] = [];
   protected readonly objectNumbers = new Map<object, number>();
@@ -43,6 +45,83 @@ export class ExactWriter {
   ) {}
 
   write(value: unknown): void {
+    if (!isObject(value)) this.writePrimitive(value);
+    else if (this.isNew(value)) this.writeContents(value, this.writeHeader(value));
+  }
+
+  /** Writes an object's class and the fields that do not nest, and returns the type it wrote. */
+  protected writeHeader(object: object): number {
+    const prototype = prototypeOf(object);
+    const registration = this.classes.find(prototype);
+    if (registration?.encoded) return this.writeType(Type.Encoded, registration.name);
+    const known = knownClass(prototype);
+    if (known !== null) return this.writeHeaderAs(known, object);
+    if (!registration || hasPrivateFields(prototype)) throw this.refuseInstance(object);
+    this.writeType(Type.Instance, registration.name);
+    return this.writeHeaderAs(nearestKnownClass(prototype), object);
+  }
+
+  /** The same, for `object` as an instance of the built-in class `known`. */
+  protected writeHeaderAs(known: string, object: object): number {
+    const type = typeOf(known, object);
+    if (type === undefined) throw this.refuseInstance(object);
+    const symbol = isErrorClass(known) ? undefined : symbolProperty(object);
+    if (symbol) {
+      const problem = `has the property ${String(symbol)}, and a symbol cannot be stored`;
+      throw this.refuse(problem, 'Remove it, or name it with a string');
+    }
+    const { bytes } = this;
+    this.writeType(type, type === Type.View || type === Type.Error ? known : undefined);
+    if (type === Type.SparseArray) bytes.count((object as unknown[]).length);
+    else if (type === Type.Date) bytes.float(Date.prototype.getTime.call(object));
+    else if (type === Type.Boxed) this.writePrimitive(object.valueOf());
+    else if (type === Type.View) this.writeViewedBytes(object as ArrayBufferView);
+    else if (known === 'ArrayBuffer') this.writeArrayBuffer(object as ArrayBuffer);
+    else if (type === Type.RegExp) {
+      bytes.text((object as RegExp).source);
+      bytes.text((object as RegExp).flags);
+    } else if (type === Type.DOMException) {
+      bytes.text(String((object as Error).message));
+      bytes.text(String((object as Error).name));
+    }
+    return type;
+  }
+
+  protected writeProperties(object: object, names: string[]): void {
+    for (let i = 0; i < names.length; i++) {
+      this.writeName(names[i]);
+      this.writeChild(names[i], (object as Properties)[names[i]]);
+    }
+    this.bytes.count(END_OF_PROPERTIES);
+  }
+
+  /** The properties of an error that are stored although they are not enumerable. */
+  protected hiddenNames(error: Error): string[] {
+    const enumerable = new Set(Object.keys(error));
+    return Object.getOwnPropertyNames(error).filter(
+      (name) => !enumerable.has(name) && !(name === 'toString' && isNodeError(error)),
+    );
+  }
+
+  protected writeChild(step: Step, child: unknown): void {
+    this.path.push(step);
+    if (this.path.length > MAX_NESTING || (this.path.length === MAX_NESTING && this.nests(child))) {
+      throw tooDeep('value', this.path);
+    }
+    if (!isObject(child)) this.writePrimitive(child);
+    else if (this.isNew(child)) this.writeContents(child, this.writeHeader(child));
+    this.path.pop();
+  }
+
+  protected writeName(name: string): void {
+    const number = this.nameNumbers.get(name);
+    if (number !== undefined) return this.bytes.count(FIRST_KNOWN_NAME + number);
+    giveNumber(this.nameNumbers, name);
+    this.bytes.count(NEW_NAME);
+    this.bytes.text(name);
+  }
+
+  private writePrimitive(value: unknown): void {
     const { bytes } = this;
     if (typeof value === 'string') {
       bytes.byte(Type.String);
@@ -58,97 +137,36 @@ export class ExactWriter {
     } else if (typeof value === 'boolean') bytes.byte(value ? Type.True : Type.False);
     else if (value === undefined) bytes.byte(Type.Undefined);
     else if (value === null) bytes.byte(Type.Null);
-    else if (typeof value !== 'object') {
+    else
       throw this.refuse(`is a ${typeof value}`, 'Leave it out, or store data that stands for it');
-    } else if (this.objectNumbers.has(value)) this.writeReference(value);
-    else {
-      giveNumber(this.objectNumbers, value);
-      this.writeObject(value);
+  }
+
+  private writeContents(object: object, type: number): void {
+    switch (type) {
+      case Type.ArrayBuffer:
+      case Type.ResizableArrayBuffer:
+      case Type.View:
+        return;
+      case Type.Encoded:
+        return this.writeEncoded(object);
+      case Type.Array:
+        return this.writeItems(object as unknown[], true);
+      case Type.Set:
+        this.writeItems(Array.from(Set.prototype.values.call(object)), false);
+        break;
+      case Type.Map:
+        this.writeEntries(Array.from(Map.prototype.entries.call(object)));
+        break;
+      case Type.Error:
+      case Type.DOMException:
+        this.writeProperties(object, this.hiddenNames(object as Error));
     }
-  }
-
-  protected writeObject(object: object): void {
-    const prototype = prototypeOf(object);
-    const registration = this.classes.find(prototype);
-    if (registration?.encoded) return this.writeEncoded(object, registration);
-    const known = knownClass(prototype);
-    if (known !== null) return this.writeAs(known, object);
-    if (!registration) throw this.refuseInstance(object);
-    if (hasPrivateFields(prototype)) throw this.refuseInstance(object);
-    this.bytes.byte(Type.Instance);
-    this.writeName(registration.name);
-    this.writeAs(nearestKnownClass(prototype), object);
-  }
-
-  /** Writes `object` as an instance of the built-in class `known`. */
-  protected writeAs(known: string, object: object): void {
-    const { bytes } = this;
-    if (known === 'Object') {
-      bytes.byte(prototypeOf(object) === null ? Type.NullPrototype : Type.Object);
-    } else if (known === 'Array' && Array.isArray(object)) {
-      if (isDense(object)) return this.writeItems(Type.Array, object, (i) => i);
-      bytes.byte(Type.SparseArray);
-      bytes.count(object.length);
-    } else if (known === 'Map' && types.isMap(object)) this.writeEntries(object);
-    else if (known === 'Set' && types.isSet(object)) {
-      const items = [...Set.prototype.values.call(object)];
-      this.writeItems(Type.Set, items, (i) => ({ text: `.<item ${i}>` }));
-    } else if (known === 'Date' && types.isDate(object)) {
-      bytes.byte(Type.Date);
-      bytes.float(Date.prototype.getTime.call(object));
-    } else if (known === 'RegExp' && types.isRegExp(object)) {
-      bytes.byte(Type.RegExp);
-      bytes.text(object.source);
-      bytes.text(object.flags);
-    } else if (BOXES.has(known) && types.isBoxedPrimitive(object)) {
-      bytes.byte(Type.Boxed);
-      this.write(object.valueOf());
-    } else if (known === 'ArrayBuffer' && types.isArrayBuffer(object)) {
-      return this.writeArrayBuffer(object as ArrayBuffer);
-    } else if (VIEWS.has(known) && ArrayBuffer.isView(object)) return this.writeView(known, object);
-    else if (isErrorClass(known)) return this.writeError(known, object as Error);
-    else throw this.refuseInstance(object);
-
-    const symbol = symbolProperty(object);
-    if (symbol) {
-      const problem = `has the property ${String(symbol)}, and a symbol cannot be stored`;
-      throw this.refuse(problem, 'Remove it, or name it with a string');
-    }
-    const names = Object.keys(object);
-    const { length } = known === 'String' ? (object.valueOf() as string) : '';
-    this.writeProperties(object, length > 0 ? names.slice(length) : names);
-  }
-
-  protected writeProperties(object: object, names: string[]): void {
-    for (const name of names) this.writeProperty(object, name);
-    this.bytes.count(END_OF_PROPERTIES);
-  }
-
-  protected writeProperty(object: object, name: string): void {
-    this.writeName(name);
-    const step = Array.isArray(object) && isIndex(name) ? Number(name) : name;
-    this.writeChild(step, (object as Properties)[name]);
-  }
-
-  /** The properties of an error that are stored although they are not enumerable. */
-  protected hiddenNames(error: Error, enumerable: string[]): string[] {
-    return Object.getOwnPropertyNames(error).filter(
-      (name) => !enumerable.includes(name) && !(name === 'toString' && isNodeError(error)),
-    );
-  }
-
-  private writeChild(step: Step, child: unknown): void {
-    this.path.push(step);
-    if (this.path.length > MAX_NESTING || (this.path.length === MAX_NESTING && this.nests(child))) {
-      throw tooDeep('value', this.path);
-    }
-    this.write(child);
-    this.path.pop();
+    this.writeProperties(object, type === Type.Boxed ? addedNames(object) : Object.keys(object));
   }
 
   /** Whether writing `value` here would open another level. */
   private nests(value: unknown): boolean {
-    if (typeof value !== 'object' || value === null || this.objectNumbers.has(value)) return false;
+    if (!isObject(value) || this.objectNumbers.has(value)) return false;
     return !(
       ArrayBuffer.isView(value) ||
       types.isArrayBuffer(value) ||
@@ -158,15 +176,19 @@ export class ExactWriter {
     );
   }
 
-  private writeName(name: string): void {
-    const number = this.nameNumbers.get(name);
-    if (number !== undefined) return this.bytes.count(FIRST_KNOWN_NAME + number);
-    giveNumber(this.nameNumbers, name);
-    this.bytes.count(NEW_NAME);
-    this.bytes.text(name);
+  private writeType(type: number, name: string | undefined): number {
+    this.bytes.byte(type);
+    if (name !== undefined) this.writeName(name);
+    return type;
   }
 
-  private writeReference(object: object): void {
+  /** Numbers an object that is met for the first time. For any other, writes a reference. */
+  private isNew(object: object): boolean {
+    const number = this.objectNumbers.get(object);
+    if (number === undefined) {
+      giveNumber(this.objectNumbers, object);
+      return true;
+    }
     if (this.unfinished.includes(object)) {
       throw this.refuse(
         'refers back to the instance being encoded, so decode could not rebuild it',
@@ -174,66 +196,44 @@ export class ExactWriter {
       );
     }
     this.bytes.byte(Type.Reference);
-    this.bytes.count(this.objectNumbers.get(object)!);
+    this.bytes.count(number);
+    return false;
   }
 
-  private writeEncoded(instance: object, { name, encoded }: Registration): void {
-    this.bytes.byte(Type.Encoded);
-    this.writeName(name);
+  private writeEncoded(instance: object): void {
     this.unfinished.push(instance);
-    this.writeChild(ENCODED, encoded!.encode(instance));
+    this.writeChild(ENCODED, this.classes.find(prototypeOf(instance))!.encoded!.encode(instance));
     this.unfinished.pop();
   }
 
-  private writeItems(type: number, items: unknown[], stepAt: (index: number) => Step): void {
+  private writeItems(items: unknown[], areIndexed: boolean): void {
     const { length } = items;
-    this.bytes.byte(type);
     this.bytes.count(length);
-    for (let i = 0; i < length; i++) this.writeChild(stepAt(i), items[i]);
+    for (let i = 0; i < length; i++) this.writeChild(areIndexed ? i : SET_ITEM, items[i]);
   }
 
-  private writeEntries(map: Map<unknown, unknown>): void {
-    const entries = [...Map.prototype.entries.call(map)] as [unknown, unknown][];
-    this.bytes.byte(Type.Map);
+  private writeEntries(entries: [unknown, unknown][]): void {
     this.bytes.count(entries.length);
     for (let i = 0; i < entries.length; i++) {
-      const [key, value] = entries[i];
-      this.writeChild({ text: `.<key ${i}>` }, key);
-      this.writeChild({ mapKey: key }, value);
+      this.writeChild(MAP_KEY, entries[i][0]);
+      this.writeChild({ mapKey: entries[i][0] }, entries[i][1]);
     }
   }
 
   private writeArrayBuffer(buffer: ArrayBuffer): void {
     if (isDetached(buffer)) throw detached('value', this.path);
-    this.bytes.byte(buffer.resizable ? Type.ResizableArrayBuffer : Type.ArrayBuffer);
     if (buffer.resizable) this.bytes.float(buffer.maxByteLength);
     this.bytes.blob(new Uint8Array(buffer));
   }
 
-  private writeView(known: string, view: ArrayBufferView): void {
+  private writeViewedBytes(view: ArrayBufferView): void {
     if (isDetached(view.buffer)) throw detached('value', this.path);
     const { buffer, byteOffset, byteLength } = view;
-    this.bytes.byte(Type.View);
-    this.writeName(known);
     if (byteLength === buffer.byteLength && types.isArrayBuffer(buffer)) return this.write(buffer);
     // Only the bytes in view: the rest of a pooled Buffer's memory is other people's data.
     giveNumber(this.objectNumbers, {});
     this.bytes.byte(Type.ArrayBuffer);
     this.bytes.blob(new Uint8Array(buffer, byteOffset, byteLength));
-  }
-
-  private writeError(known: string, error: Error): void {
-    if (known === 'DOMException') {
-      this.bytes.byte(Type.DOMException);
-      this.bytes.text(String(error.message));
-      this.bytes.text(String(error.name));
-    } else {
-      this.bytes.byte(Type.Error);
-      this.writeName(known);
-    }
-    const enumerable = Object.keys(error);
-    this.writeProperties(error, this.hiddenNames(error, enumerable));
-    this.writeProperties(error, enumerable);
   }
 
   private refuseInstance(object: object): CacheError {
@@ -261,33 +261,9 @@ export class ExactWriter {
   }
 }
 
-export function isErrorClass(known: string): boolean {
-  return known === 'DOMException' || ERRORS.has(known);
-}
-
-/** The closest class up the chain that needs no registration. */
-export function nearestKnownClass(prototype: object | null): string {
-  return knownClass(prototype) ?? nearestKnownClass(prototypeOf(prototype!));
-}
-
-/** The name of the class with this prototype, if it is built in or this package's own. */
-function knownClass(prototype: object | null): string | null {
-  const builtIn = builtInName(prototype);
-  if (builtIn !== null || prototype === null) return builtIn;
-  const owner = classOf(prototype);
-  if (owner) {
-    const isOurs =
-      prototype instanceof CacheError && !(prototypeOf(prototype) instanceof CacheError);
-    return isOurs ? 'CacheError' : null;
-  }
-  // Node's own errors have a prototype that poses as that of the built-in class above it.
-  return isNodeError(prototype) ? nearestKnownClass(prototypeOf(prototype)) : null;
-}
-
-function isNodeError(object: object | null): boolean {
-  if (object === null) return false;
-  const symbols = Object.getOwnPropertySymbols(object);
-  return symbols.some((s) => s.description === 'kIsNodeError') || isNodeError(prototypeOf(object));
+/** A boxed string has a property for each character, which the string itself brings back. */
+function addedNames(box: object): string[] {
+  return Object.keys(box).slice(types.isStringObject(box) ? (box as unknown as string).length : 0);
 }
 
 function giveNumber<T>(numbers: Map<T, number>, item: T): void {

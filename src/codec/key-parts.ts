@@ -22,6 +22,7 @@ import {
   isDense,
   isDetached,
   isIndex,
+  isObject,
   type Properties,
   prototypeOf,
   symbolProperty,
@@ -51,6 +52,7 @@ const OBJECT = 11;
 const INSTANCE = 12;
 
 const MOST_NAMES_SORTED_BY_INSERTION = 8;
+const LONG_PART_BYTES = 256;
 const USE_DATA =
   'Use strings, numbers, bigints, booleans, Dates, Uint8Arrays, and arrays and plain objects of these';
 
@@ -58,6 +60,7 @@ const USE_DATA =
 export class KeyPartWriter {
   private readonly path: Step[] = [];
   private readonly ancestors: object[] = [];
+  private longParts: Map<object, { start: number; end: number; depth: number }> | undefined;
 
   constructor(
     private readonly bytes: ByteWriter,
@@ -147,7 +150,7 @@ export class KeyPartWriter {
     const { path, ancestors } = this;
     path.push(step);
     ancestors.push(parent);
-    if (typeof child === 'object' && child !== null) {
+    if (isObject(child)) {
       if (ancestors.includes(child)) {
         throw invalid('key', path, 'refers back to an object that holds it', 'Remove the cycle');
       }
@@ -155,9 +158,22 @@ export class KeyPartWriter {
         throw tooDeep('key', path);
       }
     }
-    this.write(child);
+    if (isObject(child)) this.writeOrRepeat(child);
+    else this.write(child);
     ancestors.pop();
     path.pop();
+  }
+
+  /** A few arrays that each hold the next one twice spell a huge key. This finds that out quickly. */
+  private writeOrRepeat(part: object): void {
+    const depth = this.path.length;
+    const earlier = this.longParts?.get(part);
+    if (earlier && earlier.depth >= depth) return this.bytes.repeat(earlier.start, earlier.end);
+    const start = this.bytes.length;
+    this.writeObject(part);
+    const end = this.bytes.length;
+    if (end - start >= LONG_PART_BYTES)
+      (this.longParts ??= new Map()).set(part, { start, end, depth });
   }
 }
 

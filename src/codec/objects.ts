@@ -10,6 +10,10 @@ const SCRIPTED_BUILT_INS = new Set(['Buffer', 'DOMException']);
 
 const builtInNames = new WeakMap<object, string | null>();
 
+export function isObject(value: unknown): value is object {
+  return typeof value === 'object' && value !== null;
+}
+
 export function prototypeOf(object: object): object | null {
   return Object.getPrototypeOf(object) as object | null;
 }

@@ -1,6 +1,7 @@
 import { brief } from '../support/brief.js';
 import { CacheError } from '../support/errors.js';
 import { MAX_ENTRY_BYTES, MAX_NESTING } from '../support/limits.js';
+import { isIndex } from './objects.js';
 
 export type Subject = 'key' | 'value';
 
@@ -23,7 +24,8 @@ export function formatPath(subject: Subject, path: readonly Step[]): string {
 
 function formatStep(step: Step): string {
   if (typeof step === 'object') return 'text' in step ? step.text : `.get(${brief(step.mapKey)})`;
-  return typeof step === 'string' && IDENTIFIER.test(step) ? `.${step}` : `[${brief(step)}]`;
+  if (typeof step === 'number' || isIndex(step)) return `[${step}]`;
+  return IDENTIFIER.test(step) ? `.${step}` : `[${brief(step)}]`;
 }
 
 /** The error for the part at `path`. `problem` continues a sentence that starts with the path. */

@@ -51,6 +51,12 @@ describe('equality', () => {
     }
   });
 
+  test('a part that occurs twice is the same as two equal parts', () => {
+    const part = () => ({ text: 'x'.repeat(300) });
+    const shared = part();
+    expect(hex([[shared], shared, [[shared]]])).toBe(hex([[part()], part(), [[part()]]]));
+  });
+
   test('every NaN is one key', () => {
     const [otherNaN] = new Float64Array(Uint32Array.of(5, 0xfff80000).buffer);
     expect(hex(otherNaN)).toBe(hex(NaN));
@@ -128,7 +134,12 @@ describe('refusals', () => {
   });
 
   test('an oversized key is LIMIT_EXCEEDED', () => {
-    for (const key of ['x'.repeat(2 ** 28), new Uint8Array(2 ** 28), new Array(2 ** 30)]) {
+    for (const key of [
+      'x'.repeat(2 ** 28),
+      new Uint8Array(2 ** 28),
+      new Array(2 ** 30),
+      nested(40, (v) => [v, v]),
+    ]) {
       expect(failureOf(() => codec.encode(key)).code).toBe('LIMIT_EXCEEDED');
     }
   });

@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { runInNewContext } from 'node:vm';
 import fc from 'fast-check';
@@ -173,6 +174,25 @@ describe.each(['with shapes', 'portable'])('%s', (mode) => {
       expect(failureOf(() => writer.encode(value)).code).toBe('LIMIT_EXCEEDED');
     }
   });
+});
+
+test('the deepest key and value fit in two thirds of the stack', () => {
+  const dist = new URL('../../dist/codec/', import.meta.url);
+  const script = `
+    import { structurallyEqual } from '${dist}equality.js';
+    import { createKeyCodec } from '${dist}keys.js';
+    import { createValueCodec } from '${dist}values.js';
+    const [keys, values] = [createKeyCodec(), createValueCodec({})];
+    const deep = (wrap, leaf) => Array.from({ length: 1000 }).reduce((v) => wrap(v), leaf);
+    const plain = [(v) => [v], (v) => ({ v })];
+    for (const wrap of plain) keys.decode(keys.encode(deep(wrap, 1)));
+    for (const wrap of [...plain, (v) => new Map([[0, v]]), (cause) => new Error('', { cause })]) {
+      const value = deep(wrap, 1);
+      const copy = values.decode(values.encode(value));
+      console.log(structurallyEqual(copy, value), structurallyEqual(copy, deep(wrap, 2)));
+    }`;
+  const args = ['--stack-size=656', '--input-type=module', '--eval', script];
+  expect(execFileSync(process.execPath, args, { encoding: 'utf8' })).toBe('true false\n'.repeat(4));
 });
 
 describe('the portable format', () => {
