@@ -61,7 +61,7 @@ const leaf = fc.oneof(
   fc.date(),
   binary,
   fc.oneof(text, number, fc.boolean(), fc.bigInt()).map(Object),
-  fc.constantFrom('', 'g', 'imsuy').map((flags) => new RegExp('a/[b]\n', flags)),
+  fc.constantFrom('', 'g', 'imsuy').map((flags) => new RegExp('a/[b]é', flags)),
   text.map((message) => new DOMException(message, 'AbortError')),
   fc.integer().map((cents) => new Money(cents)),
 );
