@@ -1,8 +1,8 @@
 /**
  * A record is a flat object with a shared shape: a database row, a session, a price. It has a
- * format of its own because msgpackr takes about as long to read one as `JSON.parse` does, most of
- * it in making strings one by one. Here one call makes all the text, and a function compiled for
- * the shape makes the object in one literal. Records never leave the process.
+ * format of its own because most hits are on one, and msgpackr, which makes strings one by one,
+ * takes over twice as long to read it. Here one call makes all the text, and a function compiled
+ * for the shape makes the object in one literal. Records never leave the process.
  *
  *   header   one word: shape id (15 bits), text is UTF-16 (1), the text's offset in words (16)
  *   fields   one word each; the low 2 bits are the kind, and the other 30:
