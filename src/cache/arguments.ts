@@ -1,6 +1,9 @@
 import { brief } from '../support/brief.js';
 import { CacheError } from '../support/errors.js';
 
+/** Up to here, sums of whole numbers are exact. */
+export const LARGEST_COUNT = 2 ** 53;
+
 /** The error for a bad option. `message` names it and gives the remedy. */
 export function invalidOption(message: string, cause?: unknown): CacheError {
   return new CacheError('INVALID_OPTION', message, cause === undefined ? undefined : { cause });
@@ -26,14 +29,12 @@ export function hasMethods(value: unknown, methods: readonly string[]): boolean 
   return methods.every((method) => typeof object?.[method] === 'function');
 }
 
-/** Returns `value` if it is a whole number of at least `least`, or throws `INVALID_OPTION`. */
+/** Returns `value` if it is a whole number from `least` to 2^53, or throws `INVALID_OPTION`. */
 export function requireCount(value: unknown, what: string, least = 0): number {
+  const isCount = typeof value === 'number' && Number.isInteger(value);
   // Adding zero turns -0 into 0.
-  if (typeof value === 'number' && Number.isInteger(value) && value >= least) return value + 0;
-  const remedy = value === Infinity ? ' For no limit, leave the option out.' : '';
-  throw invalidOption(
-    `${what} must be a whole number, ${least} or more, not ${brief(value)}.${remedy}`,
-  );
+  if (isCount && value >= least && value <= LARGEST_COUNT) return value + 0;
+  throw invalidOption(`${what} must be a whole number from ${least} to 2^53, not ${brief(value)}.`);
 }
 
 /** Returns `value` if it is text that is not empty, or throws `INVALID_OPTION`. */

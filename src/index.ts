@@ -1,0 +1,35 @@
+export { AbstractCache, AbstractLoadingCache } from './cache/abstract.js';
+export { CacheBuilder } from './cache/builder.js';
+export { CacheLoader } from './cache/cache-loader.js';
+export {
+  ForwardingCache,
+  ForwardingLoadingCache,
+  SimpleForwardingCache,
+  SimpleForwardingLoadingCache,
+} from './cache/forwarding.js';
+export { attach } from './cache/open.js';
+export { RemovalCause, RemovalListeners } from './cache/removals.js';
+export { CacheBuilderSpec } from './cache/spec.js';
+export { CacheStats, SimpleStatsCounter, type StatsCounter } from './cache/stats.js';
+export { CacheError, type CacheErrorCode } from './support/errors.js';
+
+export type {
+  AttachOptions,
+  ByteSize,
+  Cache,
+  CacheHandle,
+  ConcurrentMap,
+  Duration,
+  EntryInfo,
+  GetOptions,
+  Keys,
+  LoadingCache,
+  MemoryUsage,
+  RemovalListener,
+  RemovalNotification,
+  Ticker,
+  WaitOptions,
+  WriteOptions,
+} from './cache/types.js';
+export type { Classes, Codec, EncodedClass } from './codec/types.js';
+export type { LoadContext, Loader, LoadFunction } from './loading/types.js';
