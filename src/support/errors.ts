@@ -12,6 +12,7 @@ export type CacheErrorCode =
   | 'NO_LOADER'
   | 'NO_VALUE'
   | 'RECURSIVE_LOAD'
+  | 'TIER_UNAVAILABLE'
   | 'UNSUPPORTED'
   | 'WOULD_BLOCK';
 

@@ -70,6 +70,11 @@ export class Packet {
     return this.slab.bytes.subarray(this.start, this.start + this.length);
   }
 
+  /** The bytes as a string, one character each, to key a `Map` by. */
+  text(): string {
+    return this.slab.bytes.toString('latin1', this.start, this.start + this.length);
+  }
+
   wordCount(): number {
     return (this.length + 3) >> 2;
   }

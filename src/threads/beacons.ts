@@ -1,0 +1,73 @@
+/**
+ * A beacon tells a dead thread from a slow one, with no help from either event loop.
+ *
+ * A thread parks many `Atomics.waitAsync` waiters on a word of its own. A prober wakes one. The
+ * engine drops the waiters of a thread that has ended, so waking none means death, and waking one
+ * means life, even if the thread is busy or blocked. Each probe spends a waiter, which a busy
+ * thread cannot replace, so probes are rationed: the longer a thread has not re-armed, the wider
+ * the gap. With that growth the supply outlasts any process.
+ *
+ *   word 0      1       2..3           4..5
+ *        BELL   ARMED   NEXT_PROBE_MS  UNANSWERED_SINCE_MS
+ */
+import { performance } from 'node:perf_hooks';
+
+export const BEACON_WORDS = 6;
+const BELL = 0;
+const ARMED = 1;
+const NEXT_PROBE_MS = 2;
+const UNANSWERED_SINCE_MS = 4;
+
+const WAITERS = 512;
+/** Left uncounted, for probers that were counted against the beacon's last user. */
+const SPARE_WAITERS = 16;
+const SHORTEST_GAP_MS = 20;
+const GAP_SHARE_OF_BUSY_TIME = 1 / 16;
+
+/** An array of beacons, each named by the index of its first word. */
+export class Beacons {
+  constructor(
+    private readonly words: Int32Array,
+    private readonly floats: Float64Array,
+  ) {}
+
+  /** Takes an unused beacon for this thread. */
+  light(beacon: number): void {
+    Atomics.store(this.words, beacon + ARMED, -SPARE_WAITERS);
+    this.floats[(beacon + NEXT_PROBE_MS) >> 1] = 0;
+    this.rearm(beacon);
+  }
+
+  /** Replaces the waiters that probes have spent. Only the beacon's own thread may call this. */
+  rearm(beacon: number): void {
+    const { words, floats } = this;
+    const missing = WAITERS - Atomics.load(words, beacon + ARMED);
+    if (missing <= 0) return;
+    const rearm = (): void => this.rearm(beacon);
+    for (let i = 0; i < missing; i++) {
+      const waiter = Atomics.waitAsync(words, beacon + BELL, 0);
+      if (waiter.async) void waiter.value.then(rearm);
+    }
+    // Counted only once they exist, so that the count never promises too many.
+    Atomics.add(words, beacon + ARMED, missing);
+    floats[(beacon + UNANSWERED_SINCE_MS) >> 1] = 0;
+    const next = (beacon + NEXT_PROBE_MS) >> 1;
+    floats[next] = Math.min(floats[next], performance.now() + SHORTEST_GAP_MS);
+  }
+
+  /** True only if the beacon's thread has ended. False also when it is too soon to ask again. */
+  isOut(beacon: number): boolean {
+    const { words, floats } = this;
+    const nowMs = performance.now();
+    if (nowMs < floats[(beacon + NEXT_PROBE_MS) >> 1]) return false;
+    const since = (beacon + UNANSWERED_SINCE_MS) >> 1;
+    const busyMs = nowMs - (floats[since] ||= nowMs);
+    floats[(beacon + NEXT_PROBE_MS) >> 1] =
+      nowMs + Math.max(SHORTEST_GAP_MS, busyMs * GAP_SHARE_OF_BUSY_TIME);
+    if (Atomics.sub(words, beacon + ARMED, 1) <= 0) {
+      Atomics.add(words, beacon + ARMED, 1);
+      return false;
+    }
+    return Atomics.notify(words, beacon + BELL, 1) === 0;
+  }
+}

@@ -1,0 +1,22 @@
+/** A word that one thread waits on and others ring. A ring between `read` and `wait` is not lost. */
+export class Bell {
+  constructor(
+    private readonly words: Int32Array,
+    private readonly index: number,
+  ) {}
+
+  /** Call before checking for work, and pass the result to `wait`. */
+  read(): number {
+    return Atomics.load(this.words, this.index);
+  }
+
+  ring(): void {
+    Atomics.add(this.words, this.index, 1);
+    Atomics.notify(this.words, this.index);
+  }
+
+  /** Resolves on a ring since `read`, or after the timeout. It does not keep the thread alive. */
+  wait(seen: number, timeoutMs = Infinity): Promise<unknown> {
+    return Promise.resolve(Atomics.waitAsync(this.words, this.index, seen, timeoutMs).value);
+  }
+}
