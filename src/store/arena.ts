@@ -1,0 +1,107 @@
+/**
+ * An arena is what one lock guards: a header of fixed size, some growable regions, and the journal
+ * that makes each change to them all or nothing.
+ *
+ *   the lock  GROWTHS  (unused)  the journal  the header
+ */
+import { Lock, LOCK_WORDS } from '../threads/lock.js';
+import { Journal, JOURNAL_WORDS } from './journal.js';
+import { LINE_BYTES, type Memory, wholeLines } from './memory.js';
+import { Region } from './region.js';
+
+const LINE_WORDS = LINE_BYTES / 4;
+const JOURNAL = LOCK_WORDS + 2;
+const HEADER = wholeLines(4 * (JOURNAL + JOURNAL_WORDS)) / 4;
+const HEADER_WORDS = 16 * LINE_WORDS;
+export const ARENA_BYTES = 4 * (HEADER + HEADER_WORDS);
+
+export class Arena {
+  readonly lock: Lock;
+  readonly journal: Journal;
+  /** The fixed fields of the arena's structures, dealt out by `fields`. */
+  readonly header: Region;
+  /** Runs after a rollback, to mend what the journal does not cover. */
+  afterRollBack: (() => void) | undefined;
+  private readonly regions: Region[];
+  private readonly growths: Int32Array;
+  private seenGrowths = 0;
+  private headerWordsUsed = 0;
+
+  constructor(private readonly memory: Memory) {
+    const { control, threads } = memory;
+    const offset = memory.carve(ARENA_BYTES);
+    this.lock = new Lock(control, offset, threads, () => this.repair());
+    this.growths = new Int32Array(control, offset + 4 * LOCK_WORDS, 1);
+    this.journal = new Journal(new Int32Array(control, offset + 4 * JOURNAL, JOURNAL_WORDS));
+    this.header = new Region(0, this.journal);
+    this.header.view(control, offset + 4 * HEADER, HEADER_WORDS);
+    this.regions = [this.header];
+  }
+
+  /** Deals out zeroed words of the header, and returns the index of the first, which is even. */
+  fields(count: number): number {
+    const first = this.headerWordsUsed;
+    this.headerWordsUsed += count + (count & 1);
+    if (this.headerWordsUsed > HEADER_WORDS) throw new Error('The arena header is full');
+    return first;
+  }
+
+  /** Deals out words that are read without the lock, on a line that other writes leave alone. */
+  isolatedFields(count: number): number {
+    this.fields(-this.headerWordsUsed & (LINE_WORDS - 1));
+    return this.fields(Math.ceil(count / LINE_WORDS) * LINE_WORDS);
+  }
+
+  /** Adds a region, empty at first. */
+  region(maxBytes: number): Region {
+    const backing = this.memory.nextBacking(maxBytes);
+    const region = new Region(this.regions.length, this.journal, backing, () => this.noteGrowth());
+    this.regions.push(region);
+    return region;
+  }
+
+  /** Runs `action` under the lock and commits. If it throws, what it had not committed is undone. */
+  transact<T>(action: () => T): T {
+    return this.lock.hold(() => {
+      this.catchUp();
+      const result = action();
+      this.journal.commit();
+      return result;
+    });
+  }
+
+  /** Makes the changes so far permanent. Needs the lock. */
+  commit(): void {
+    this.journal.commit();
+  }
+
+  /** Waits for the current writer, or undoes its work if it is dead. */
+  settle(): void {
+    if (this.lock.isHeld()) this.transact(() => {});
+  }
+
+  /** Follows growth by other threads. */
+  catchUp(): void {
+    const growths = this.growths[0];
+    if (growths === this.seenGrowths) return;
+    this.refreshViews();
+    this.seenGrowths = growths;
+  }
+
+  /** Follows buffers that have been replaced. */
+  refreshViews(): void {
+    for (const region of this.regions) region.refresh();
+  }
+
+  private noteGrowth(): void {
+    this.growths[0]++;
+    this.catchUp();
+  }
+
+  private repair(): void {
+    // The dead thread may have grown a buffer without saying so.
+    this.noteGrowth();
+    this.journal.rollBack(this.regions);
+    this.afterRollBack?.();
+  }
+}

@@ -1,0 +1,19 @@
+/** What shapes a cache's shared memory. Plain data, the same in every thread. Absent means none. */
+export interface StoreConfig {
+  /** A power of two. */
+  segmentCount: number;
+  /** Absent in a cache that never evicts. */
+  policy?: 'adaptive' | 'lru';
+  maximumSize?: number;
+  maximumWeight?: number;
+  maximumBytes?: number;
+  /** Like `maximumBytes`, but its evictions are `COLLECTED`, and so are those for refused memory. */
+  softBytes?: number;
+  expireAfterAccessMs?: number;
+  refreshAfterWriteMs?: number;
+  eagerRefresh?: boolean;
+  staleIfErrorMs?: number;
+  recordStats?: boolean;
+  /** The seats of the loader pool. */
+  poolThreads?: number;
+}

@@ -1,0 +1,129 @@
+/**
+ * Reading without the lock. A hit is validated against its own row's stamp, so writes to other keys
+ * never disturb it. A miss has no row, so it is validated against the segment's lock. What fails
+ * validation a few times is read again under the lock, which also recovers from a dead writer.
+ *
+ * Until it is validated, all that is read may be garbage: every index is checked, the walk is
+ * bounded, and nothing is decoded.
+ */
+import { Packet, ScratchPacket } from '../support/packet.js';
+import type { Arena } from './arena.js';
+import type { Entries } from './entries.js';
+import type { Records } from './records.js';
+import type { Rows } from './rows.js';
+
+const ATTEMPTS = 3;
+const LONGEST_WALK = 64;
+/** A longer length is validated before it is believed, since it decides what is allocated. */
+const LONGEST_UNCHECKED_COPY_BYTES = 1024;
+
+const Attempt = { MISS: 0, HIT: 1, UNSURE: 2 } as const;
+type Attempt = (typeof Attempt)[keyof typeof Attempt];
+
+/** One write of one entry. It is current until the entry is written, removed or moved. */
+export interface Version {
+  row: number;
+  stamp: number;
+  epoch: number;
+}
+
+/** What the last read on this thread found. The next read overwrites it, value and all. */
+export class Sighting implements Version {
+  row = 0;
+  stamp = 0;
+  epoch = 0;
+  value = Packet.allocate(0, 0);
+  /** False if the entry can neither expire nor be refreshed. The times are then not filled in. */
+  isTimed = false;
+  writtenAtMs = Infinity;
+  /** The entry's own deadline, and the one that counts its last use too. */
+  writeDeadlineMs = Infinity;
+  deadlineMs = Infinity;
+  refreshAtMs = Infinity;
+}
+
+const scratch = new ScratchPacket();
+
+export class Reader {
+  private readonly rows: Rows;
+  private readonly records: Records;
+
+  constructor(
+    private readonly arena: Arena,
+    private readonly entries: Entries,
+    /** Whether every entry of the cache has a time to check. */
+    private readonly isAlwaysTimed: boolean,
+  ) {
+    this.rows = entries.rows;
+    this.records = entries.records;
+  }
+
+  /** Looks for the key's entry, expired or not. */
+  read(key: Packet, hash: number, sighting: Sighting): boolean {
+    return this.attempt(key, hash, sighting) === Attempt.HIT || this.confirm(key, hash, sighting);
+  }
+
+  private confirm(key: Packet, hash: number, sighting: Sighting): boolean {
+    const { lock } = this.arena;
+    for (let attempts = 0; attempts < ATTEMPTS; attempts++) {
+      const ticket = lock.readTicket();
+      const attempt = this.attempt(key, hash, sighting);
+      if (attempt === Attempt.HIT) return true;
+      if (attempt === Attempt.MISS && ticket >= 0 && lock.isUnchangedSince(ticket)) return false;
+      this.arena.catchUp();
+    }
+    return this.readLocked(key, hash, sighting);
+  }
+
+  private readLocked(key: Packet, hash: number, sighting: Sighting): boolean {
+    return this.arena.transact(() => {
+      const row = this.entries.find(key, hash);
+      return row !== 0 && this.attemptRow(row, key, sighting) === Attempt.HIT;
+    });
+  }
+
+  private attempt(key: Packet, hash: number, sighting: Sighting): Attempt {
+    const { rows } = this;
+    let row = rows.firstInChain(hash);
+    for (let steps = 0; row !== 0; steps++) {
+      if (steps === LONGEST_WALK || !rows.isInView(row)) return Attempt.UNSURE;
+      if (rows.hashOf(row) === hash) {
+        const attempt = this.attemptRow(row, key, sighting);
+        if (attempt !== Attempt.MISS) return attempt;
+      }
+      row = rows.nextInChain(row);
+    }
+    return Attempt.MISS;
+  }
+
+  private attemptRow(row: number, key: Packet, sighting: Sighting): Attempt {
+    const { rows, records } = this;
+    const epoch = rows.epoch();
+    const stamp = rows.stampOf(row);
+    if (stamp & 1) return Attempt.UNSURE;
+    const record = rows.targetOf(row);
+    if (record <= 0) return Attempt.MISS;
+    if (!records.isInView(record)) return Attempt.UNSURE;
+    if (!records.hasKey(record, key)) return Attempt.MISS;
+    const isLong = records.valueBytes(record) > LONGEST_UNCHECKED_COPY_BYTES;
+    if (isLong && !rows.validate(row, stamp, epoch)) return Attempt.UNSURE;
+    sighting.value = records.copyOut(record, scratch);
+    sighting.isTimed = this.isAlwaysTimed || records.deadlineMs(record) !== Infinity;
+    if (sighting.isTimed) this.readTimes(row, record, sighting);
+    if (!rows.validate(row, stamp, epoch)) return Attempt.UNSURE;
+    sighting.row = row;
+    sighting.stamp = stamp;
+    sighting.epoch = epoch;
+    return Attempt.HIT;
+  }
+
+  private readTimes(row: number, record: number, sighting: Sighting): void {
+    const { records } = this;
+    const writtenAtMs = records.writtenAtMs(record);
+    const writeDeadlineMs = records.deadlineMs(record);
+    sighting.writtenAtMs = writtenAtMs;
+    sighting.writeDeadlineMs = writeDeadlineMs;
+    sighting.deadlineMs = this.entries.deadlineAfterReads(row, writtenAtMs, writeDeadlineMs);
+    sighting.refreshAtMs = records.refreshAtMs(record);
+  }
+}
