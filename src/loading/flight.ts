@@ -1,0 +1,57 @@
+import { threadId } from 'node:worker_threads';
+import type { Ticket } from '../store/load-board.js';
+import { threadLocal } from '../threads/thread-local.js';
+import type { LoaderCall } from './context.js';
+import type { Loaded, LocatedKey, Plan } from './host.js';
+
+/** How a load ended, as this thread knows it. */
+export type Ending<V> = { loaded: Loaded<V> } | { loaded?: undefined; error: unknown };
+
+const ids = threadLocal('load ids', () => ({ last: 0 }));
+
+/** An id that no other load in flight in the process has. */
+export function nextLoadId(): number {
+  ids.last = (ids.last % (2 ** 32 - 1)) + 1;
+  return (threadId % 2 ** 21) * 2 ** 32 + ids.last;
+}
+
+/** One cache object's part in one load: it runs it or waits for it, for any number of callers. */
+export class Flight<K, V> {
+  ending: Ending<V> | undefined;
+  /** The loader's call, if it runs here. */
+  call: LoaderCall | undefined;
+  /** Whether this flight holds the claim, and so must let it go. */
+  isHolder = false;
+  /** Set from the claim's creation until its load is started or queued. */
+  needsLaunch = false;
+  /** Whether this flight set the load going, and so reports a failure that has no caller. */
+  isInitiator = false;
+  /** Whether its failure has gone to `onError`, which happens once. */
+  isReported = false;
+  /** The deaths that the load had met when this flight joined it. */
+  earlierDeaths = 0;
+  private listeners: ((ending: Ending<V>) => void)[] | undefined;
+  private promise: Promise<Ending<V>> | undefined;
+
+  constructor(
+    readonly ticket: Ticket,
+    readonly key: LocatedKey<K>,
+    readonly plan: Plan<K, V>,
+  ) {}
+
+  /** Calls `listener` as the flight ends, or at once if it has. */
+  onEnd(listener: (ending: Ending<V>) => void): void {
+    if (this.ending) listener(this.ending);
+    else (this.listeners ??= []).push(listener);
+  }
+
+  /** Never rejects. */
+  ended(): Promise<Ending<V>> {
+    return (this.promise ??= new Promise((resolve) => this.onEnd(resolve)));
+  }
+
+  end(ending: Ending<V>): void {
+    this.ending = ending;
+    if (this.listeners) for (const listener of this.listeners) listener(ending);
+  }
+}

@@ -1,0 +1,220 @@
+/** A caller's side of a load: waiting for a flight, with a promise or by blocking, and its result. */
+import { setImmediate } from 'node:timers/promises';
+import { ClaimState } from '../store/claims.js';
+import { Role } from '../store/members.js';
+import { SeatState } from '../store/seats.js';
+import type { Packet } from '../support/packet.js';
+import { NO_RUNNER, threadNode } from '../threads/wait-graph.js';
+import { LoaderCall } from './context.js';
+import { recursiveLoad, wouldBlock } from './errors.js';
+import { type Ending, Flight } from './flight.js';
+import { Flights, type Pending } from './flights.js';
+import { callerDone, callerWaiting } from './heartbeat.js';
+import type { LoadHost, LocatedKey, Plan } from './host.js';
+import { linkThread, linkToClaim, type Wait, WaitSnapshot } from './waits.js';
+
+const BLOCKED_CHECK_MS = 10;
+/** Loaders that call `get` before their first `await` nest on the stack. Past this they do not. */
+const DEEPEST_ASYNC_NESTING = 64;
+
+export class Loads<K, V> {
+  readonly flights: Flights<K, V>;
+
+  constructor(private readonly host: LoadHost<K, V>) {
+    this.flights = new Flights(host);
+  }
+
+  /** The value of a key that has just missed. */
+  async get(key: LocatedKey<K>, plan: Plan<K, V>, signal?: AbortSignal): Promise<V> {
+    const parent = LoaderCall.enclosing(signal);
+    if (LoaderCall.depth() >= DEEPEST_ASYNC_NESTING) await setImmediate();
+    const opened = this.flights.open(key, plan, 'absent');
+    if (!(opened instanceof Flight)) return this.present(key, opened);
+    const wait = this.link(opened, parent);
+    this.flights.proceed([opened]);
+    const ending = opened.ending ?? (await awaitAlive(opened.ended(), signal, [wait]));
+    wait?.unlink();
+    return this.resultOf(opened, ending);
+  }
+
+  /** The values of distinct keys that have just missed, in their order. */
+  async getAll(keys: LocatedKey<K>[], signal?: AbortSignal): Promise<V[]> {
+    const parent = LoaderCall.enclosing(signal);
+    if (LoaderCall.depth() >= DEEPEST_ASYNC_NESTING) await setImmediate();
+    const results: (V | Promise<V>)[] = [];
+    const waits: (Wait | undefined)[] = [];
+    try {
+      this.openAll(keys, {}, 'absent', (key, opened) => {
+        if (!(opened instanceof Flight)) return void results.push(this.present(key, opened));
+        waits.push(this.link(opened, parent));
+        results.push(opened.ended().then((ending) => this.resultOf(opened, ending)));
+      });
+    } catch (error) {
+      results.push(Promise.reject(error));
+    }
+    return awaitAlive(Promise.all(results), signal, waits);
+  }
+
+  /** The value of a key that has just missed, blocking. */
+  getSync(key: LocatedKey<K>, plan: Plan<K, V>): V {
+    const flight = this.flights.open(key, plan, 'absent', true);
+    if (!(flight instanceof Flight)) return this.present(key, flight);
+    const parent = LoaderCall.enclosing();
+    const wait = this.link(flight, parent);
+    try {
+      this.flights.launch([flight]);
+      while (!flight.ending) {
+        const pending = this.flights.advance(flight, true);
+        if (pending) this.block(flight, pending, parent);
+        else if (!flight.ending) throw wouldBlock(key.key);
+      }
+    } finally {
+      wait?.unlink();
+      // A load that this caller has given up on still needs someone to see it through.
+      this.flights.proceed([flight]);
+    }
+    return this.resultOf(flight, flight.ending);
+  }
+
+  /** Reloads a key, or joins its load, and resolves when that has ended. */
+  async refresh(key: LocatedKey<K>): Promise<void> {
+    const flight = this.flights.open(key, { isReload: true }, 'always') as Flight<K, V>;
+    let wait: Wait | undefined;
+    try {
+      wait = this.link(flight, LoaderCall.enclosing());
+    } catch (error) {
+      return this.host.reportError(error, key.key);
+    }
+    this.flights.proceed([flight]);
+    await awaitAlive(flight.ended(), undefined, [wait]);
+  }
+
+  /** Starts reloads of those keys that are still due one, and returns each key's flight. */
+  reloadDue(
+    keys: LocatedKey<K>[],
+    plan: Plan<K, V>,
+    mayBatch: boolean,
+  ): (Flight<K, V> | undefined)[] {
+    const flights: (Flight<K, V> | undefined)[] = [];
+    const note = (_: unknown, opened: unknown): void => {
+      flights.push(opened instanceof Flight ? (opened as Flight<K, V>) : undefined);
+    };
+    try {
+      this.openAll(keys, { ...plan, isReload: true }, 'due', note, mayBatch);
+    } catch (error) {
+      if (!this.flights.isClosed) this.host.reportError(error, keys[flights.length]?.key);
+    }
+    return flights;
+  }
+
+  /** Claims all the keys for one `loadAll`, or else launches each before claiming the next. */
+  private openAll(
+    keys: LocatedKey<K>[],
+    plan: Plan<K, V>,
+    when: 'absent' | 'due',
+    onOpen: (key: LocatedKey<K>, opened: Flight<K, V> | Packet | undefined) => void,
+    mayBatch = true,
+  ): void {
+    const isBulk = mayBatch && this.flights.loadsInBulk(plan);
+    const unlaunched: Flight<K, V>[] = [];
+    try {
+      for (const key of keys) {
+        const opened = this.flights.open(key, plan, when);
+        if (opened instanceof Flight) unlaunched.push(opened);
+        onOpen(key, opened);
+        if (!isBulk) this.flights.proceed(unlaunched.splice(0));
+      }
+    } finally {
+      this.flights.proceed(unlaunched, isBulk);
+    }
+  }
+
+  /** Records that `parent` waits for the flight. Throws if the flight is waiting for `parent`. */
+  private link(flight: Flight<K, V>, parent: LoaderCall | undefined): Wait | undefined {
+    if (!parent || parent.isOver) return undefined;
+    const wait = linkToClaim(this.host.store.threads, parent.node(), flight.ticket);
+    if (flight.needsLaunch || !wait) return wait;
+    if (!new WaitSnapshot().needsLoad(flight.ticket.id, parent.node())) return wait;
+    wait.unlink();
+    this.flights.proceed([flight]);
+    throw recursiveLoad(flight.key.key);
+  }
+
+  /** Sleeps until the load changes or it is time to check on it. Throws if it can never end. */
+  private block(flight: Flight<K, V>, pending: Pending, parent: LoaderCall | undefined): void {
+    const { threads, seats, members } = this.host.store;
+    const { id } = flight.ticket;
+    const isQueued = pending.status.state === ClaimState.QUEUED;
+    if (isQueued) this.flights.summonFor(flight, true);
+    const server = isQueued && !seats ? members.elect(Role.LOADER) : 0;
+    const serverNode = server === 0 ? NO_RUNNER : threadNode(threads.threadIdOf(server));
+    const wait = flight.ending ? undefined : linkThread(threads, flight.ticket, serverNode);
+    if (!wait) return;
+    try {
+      const waits = new WaitSnapshot();
+      if (parent && waits.needsLoad(id, parent.node())) throw recursiveLoad(flight.key.key);
+      const isStuck =
+        wait.runner === NO_RUNNER ? this.poolNeedsThisThread(waits) : waits.awaitsItself();
+      if (isStuck) throw wouldBlock(flight.key.key);
+      threads.rearm();
+      Atomics.wait(pending.words, pending.stateWord, pending.status.state, BLOCKED_CHECK_MS);
+    } finally {
+      wait.unlink();
+    }
+  }
+
+  /** Whether every thread of a full pool is blocked, waiting for this one. */
+  private poolNeedsThisThread(waits: WaitSnapshot): boolean {
+    const { seats, threads } = this.host.store;
+    return !!seats?.all.every(
+      (seat) =>
+        seat.state === SeatState.SERVING &&
+        waits.needsThisThread(threadNode(threads.threadIdOf(seat.token))),
+    );
+  }
+
+  private present(key: LocatedKey<K>, packet: Packet | undefined): V {
+    return this.host.copyOfLoaded(key, { packet: packet as Packet });
+  }
+
+  /** The caller's own copy of the value. After a failure, a stale value if there is one. */
+  private resultOf(flight: Flight<K, V>, ending: Ending<V>): V {
+    const { host } = this;
+    if (ending.loaded) return host.copyOfLoaded(flight.key, ending.loaded);
+    const graceMs = this.flights.isClosed ? undefined : host.store.config.staleIfErrorMs;
+    const stale = graceMs === undefined ? undefined : host.peek(flight.key, graceMs);
+    if (stale === undefined) throw ending.error;
+    this.flights.report(flight, ending.error);
+    return stale;
+  }
+}
+
+/** Keeps the thread alive, and `waits` recorded, until `promise` settles or the signal fires. */
+function awaitAlive<T>(
+  promise: Promise<T>,
+  signal: AbortSignal | undefined,
+  waits: (Wait | undefined)[],
+): Promise<T> {
+  return new Promise((resolve, reject) => {
+    let isWaiting = true;
+    const leave = (): void => {
+      if (!isWaiting) return;
+      isWaiting = false;
+      callerDone();
+      signal?.removeEventListener('abort', onAbort);
+      for (const wait of waits.reverse()) wait?.unlink();
+    };
+    const fail = (error: unknown): void => {
+      leave();
+      reject(error);
+    };
+    const onAbort = (): void => fail(signal?.reason);
+    callerWaiting();
+    promise.then((value) => {
+      leave();
+      resolve(value);
+    }, fail);
+    if (signal?.aborted) onAbort();
+    else signal?.addEventListener('abort', onAbort);
+  });
+}

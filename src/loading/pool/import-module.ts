@@ -1,0 +1,57 @@
+/** Imports the user's module on a pool thread, through tsx if it is TypeScript. */
+import { createRequire } from 'node:module';
+import { pathToFileURL } from 'node:url';
+import { CacheError } from '../../support/errors.js';
+
+const TYPESCRIPT = /\.[cm]?tsx?$/;
+
+let isTsxRegistered = false;
+
+export async function importModule(moduleUrl: string): Promise<void> {
+  const isTypeScript = TYPESCRIPT.test(new URL(moduleUrl).pathname);
+  // Under tsx a JavaScript module may import TypeScript, and tsx does not reach workers by itself.
+  const isUnderTsx = process.execArgv.some((flag) => /(^|[\\/=])tsx($|[\\/])/.test(flag));
+  const hasTsx = (isTypeScript || isUnderTsx) && (await registerTsx(moduleUrl));
+  if (isTypeScript && !hasTsx && !Reflect.get(process.features, 'typescript')) {
+    throw new CacheError(
+      'UNSUPPORTED',
+      `The loader pool cannot import ${moduleUrl}: this version of Node does not run TypeScript. ` +
+        'Install tsx, or compile the module to JavaScript.',
+    );
+  }
+  try {
+    await import(moduleUrl);
+  } catch (error) {
+    throw importFailure(moduleUrl, error);
+  }
+}
+
+export function importFailure(moduleUrl: string, cause: unknown): CacheError {
+  const reason = cause instanceof Error ? cause.message : String(cause);
+  return new CacheError(
+    'NO_LOADER',
+    `The loader pool failed to import ${moduleUrl}: ${reason}. The module's top-level code must ` +
+      'be able to run on a worker thread.',
+    { cause },
+  );
+}
+
+async function registerTsx(moduleUrl: string): Promise<boolean> {
+  for (const base of [moduleUrl, import.meta.url]) {
+    if (isTsxRegistered) break;
+    const require = createRequire(base);
+    let entries: string[];
+    try {
+      entries = ['tsx/cjs/api', 'tsx/esm/api'].map((name) => require.resolve(name));
+    } catch {
+      continue;
+    }
+    for (const entry of entries) {
+      // The CommonJS build of the ESM hooks looks for its loader in the wrong place.
+      const url = pathToFileURL(entry.replace(/\.cjs$/, '.mjs')).href;
+      ((await import(url)) as { register(): unknown }).register();
+    }
+    isTsxRegistered = true;
+  }
+  return isTsxRegistered;
+}

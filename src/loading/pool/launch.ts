@@ -1,0 +1,78 @@
+/**
+ * Starts a cache's loader pool. piscina runs on a supervisor thread of its own, and its workers take
+ * their jobs straight from shared memory. So the pool works while the thread that started it is
+ * blocked, and never keeps the process alive. It ends with that thread, and then another starts it.
+ */
+import { existsSync } from 'node:fs';
+import { performance } from 'node:perf_hooks';
+import { Worker } from 'node:worker_threads';
+import { Role } from '../../store/members.js';
+import type { Seats } from '../../store/seats.js';
+import type { Store } from '../../store/store.js';
+import { CacheError } from '../../support/errors.js';
+import { callerDone, callerWaiting } from '../heartbeat.js';
+import { failQueuedJobs } from '../jobs.js';
+import type { PoolOrders } from './pool-thread.js';
+
+const LONGEST_STOP_MS = 2000;
+
+/** Gets the pool to look at the queue. Only if `isUrgent` does a thread but the creator start it. */
+export function summonPool(
+  store: Store,
+  seats: Seats,
+  orders: PoolOrders,
+  isUrgent: boolean,
+): void {
+  const { threads, members } = store;
+  const { host } = seats;
+  if (!threads.isDead(host)) return seats.summon();
+  const preferred = isUrgent ? 0 : members.elect(Role.OPEN);
+  if (preferred !== 0 && preferred !== threads.token) return members.bellOf(preferred).ring();
+  if (!seats.replaceHost(host, threads.token)) return;
+  const fail = (error: unknown): void => {
+    failQueuedJobs(store, error instanceof CacheError ? error : poolFailure(error));
+    seats.replaceHost(threads.token, 0);
+  };
+  try {
+    startSupervisor(orders).on('error', fail).unref();
+  } catch (error) {
+    fail(error);
+  }
+}
+
+/** Resolves when the pool of a cache that is no longer open has ended. */
+export async function poolEnded({ threads }: Store, seats: Seats): Promise<void> {
+  const giveUpAtMs = performance.now() + LONGEST_STOP_MS;
+  seats.supervisorBell.ring();
+  callerWaiting();
+  for (;;) {
+    const rung = seats.supervisorBell.read();
+    if (threads.isDead(seats.host) || performance.now() > giveUpAtMs) return callerDone();
+    await seats.supervisorBell.wait(rung, LONGEST_STOP_MS / 20);
+  }
+}
+
+/** The error for a pool that cannot run at all. */
+export function poolFailure(cause: unknown): CacheError {
+  const reason = cause instanceof Error ? cause.message : String(cause);
+  return new CacheError(
+    'UNSUPPORTED',
+    `The loader pool could not start: ${reason}. It needs the files of threadcache and piscina, ` +
+      "so in a bundle mark threadcache as external, and keep the cache's module a file of its own.",
+    { cause },
+  );
+}
+
+function startSupervisor(orders: PoolOrders): Worker {
+  // A CommonJS bundle has no import.meta.url.
+  const base = import.meta.url as string | undefined;
+  const script = base && new URL('./pool-supervisor.js', base);
+  if (!script || !existsSync(script)) throw new Error('threadcache has been bundled');
+  return new Worker(script, { name: 'threadcache', workerData: orders, execArgv: execArgv() });
+}
+
+/** Inherited, unless it has `--input-type`, with which a worker cannot run a file. */
+function execArgv(): string[] | undefined {
+  if (!process.execArgv.some((flag) => flag.startsWith('--input-type'))) return undefined;
+  return process.execArgv.filter((flag) => flag === '--no-addons');
+}

@@ -1,0 +1,148 @@
+/**
+ * The supervisor thread. It owns the piscina pool, seats a thread for each job that no other will
+ * take, replaces threads that are stuck, and ends when the pool has gone idle.
+ */
+import { performance } from 'node:perf_hooks';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { workerData } from 'node:worker_threads';
+import type { Piscina } from 'piscina';
+import { decodeError } from '../../codec/errors.js';
+import { Outcome } from '../../store/claims.js';
+import { LOST } from '../../store/load-board.js';
+import { Counter, Role } from '../../store/members.js';
+import { Memory } from '../../store/memory.js';
+import { type Seat, type Seats, SeatState } from '../../store/seats.js';
+import { Store } from '../../store/store.js';
+import { Packet } from '../../support/packet.js';
+import { failQueuedJobs, queuedJobs } from '../jobs.js';
+import { importFailure } from './import-module.js';
+import { poolFailure } from './launch.js';
+import type { PoolOrders } from './pool-thread.js';
+import type { SeatOrders, SeatReport } from './pool-worker.js';
+
+const IDLE_TIMEOUT_MS = 4000;
+const CHECK_MS = 50;
+const TIMEOUT_CHECK_MS = 10;
+/** A thread whose own timer is this late is stuck. */
+const TIMER_GRACE_MS = 100;
+const STOP_GRACE_MS = 200;
+const RESEAT_DELAY_MS = 1000;
+
+class Supervisor {
+  private readonly tasks = new Map<Seat, { abort: AbortController; done: Promise<void> }>();
+  private noSeatingBeforeMs = 0;
+
+  constructor(
+    private readonly store: Store,
+    private readonly seats: Seats,
+    private readonly pool: Piscina<SeatOrders, SeatReport>,
+    private readonly orders: PoolOrders,
+  ) {}
+
+  async run(): Promise<void> {
+    const { store, seats, pool } = this;
+    const checkMs = this.orders.timeoutMs === undefined ? CHECK_MS : TIMEOUT_CHECK_MS;
+    seats.isStopping = false;
+    for (const seat of seats.all) seat.reset(SeatState.VACANT);
+    while (store.members.elect(Role.OPEN) !== 0) {
+      const rung = seats.supervisorBell.read();
+      this.seatThreads();
+      for (const seat of this.tasks.keys()) this.replaceIfStuck(seat);
+      if (this.tasks.size === 0 && pool.threads.length === 0 && queuedJobs(store) === 0) break;
+      await seats.supervisorBell.wait(rung, checkMs);
+    }
+    // The threads get a moment to abort their loaders' signals.
+    seats.isStopping = true;
+    for (const seat of seats.all) seat.bell.ring();
+    const tasks = Promise.all([...this.tasks.values()].map((task) => task.done));
+    await Promise.race([tasks, sleep(STOP_GRACE_MS, undefined, { ref: false })]);
+    await pool.destroy();
+  }
+
+  private seatThreads(): void {
+    if (this.isServing() && performance.now() < this.noSeatingBeforeMs) return;
+    const free = [...this.tasks.keys()].filter((seat) => seat.loads === 0).length;
+    const vacant = this.seats.all.filter((seat) => !this.tasks.has(seat));
+    for (const seat of vacant.slice(0, Math.max(0, queuedJobs(this.store) - free))) {
+      seat.reset(SeatState.STARTING);
+      const abort = new AbortController();
+      this.tasks.set(seat, { abort, done: this.occupy(seat, abort.signal) });
+    }
+  }
+
+  private async occupy(seat: Seat, signal: AbortSignal): Promise<void> {
+    let failure: unknown;
+    try {
+      const task = { ...this.orders, seat: this.seats.all.indexOf(seat) };
+      const report = await this.pool.run(task, { signal });
+      if (report.failure) failure = decodeError(Packet.from(report.failure, report.tag));
+    } catch (error) {
+      if (seat.state === SeatState.STARTING) failure = importFailure(this.orders.moduleUrl, error);
+      else if (!signal.aborted && !this.seats.isStopping) warnOfCrash(error);
+    }
+    seat.reset(SeatState.VACANT);
+    this.tasks.delete(seat);
+    if (failure !== undefined && !this.seats.isStopping) {
+      if (this.isServing()) this.noSeatingBeforeMs = performance.now() + RESEAT_DELAY_MS;
+      else failQueuedJobs(this.store, failure);
+    }
+    this.seats.supervisorBell.ring();
+  }
+
+  private isServing(): boolean {
+    return this.seats.all.some((seat) => seat.state === SeatState.SERVING);
+  }
+
+  /**
+   * A job is known by its deadline. The culprit is the job whose loader has not returned, or the
+   * only job. If there is neither, all are run again as suspects, and one caught twice times out.
+   */
+  private replaceIfStuck(seat: Seat): void {
+    const nowMs = performance.now();
+    const { token, loads, deadlineMs, callDeadlineMs } = seat;
+    if (nowMs <= (callDeadlineMs || deadlineMs + TIMER_GRACE_MS)) return;
+    const culprit = callDeadlineMs || (loads === 1 ? deadlineMs : undefined);
+    for (const [ticket, status] of this.store.boards.flatMap((board) => board.runBy(token))) {
+      const isCaughtTwice = culprit === undefined && status.isSuspect && nowMs > status.deadlineMs;
+      if (status.deadlineMs !== culprit && !isCaughtTwice) {
+        ticket.board.giveUp(ticket, token, culprit === undefined);
+      } else if (ticket.board.settle(ticket, token, { outcome: Outcome.TIMED_OUT }, {}) !== LOST) {
+        this.store.members.count(Counter.LOAD_FAILURES, 1);
+      }
+    }
+    this.tasks.get(seat)?.abort.abort();
+  }
+}
+
+function warnOfCrash(error: unknown): void {
+  const reason = error instanceof Error ? error.message : String(error);
+  process.emitWarning(`A loader pool thread ended, and will be replaced: ${reason}`, 'threadcache');
+}
+
+async function supervise(orders: PoolOrders): Promise<void> {
+  const store = new Store(Memory.open(orders.handle));
+  const seats = store.seats as Seats;
+  const { host } = seats;
+  const keepAlive = setInterval(() => {}, 2 ** 30);
+  try {
+    const { Piscina } = await import('piscina');
+    const pool = new Piscina<SeatOrders, SeatReport>({
+      filename: new URL('./pool-worker.js', import.meta.url).href,
+      minThreads: 0,
+      maxThreads: seats.all.length,
+      idleTimeout: IDLE_TIMEOUT_MS,
+      concurrentTasksPerWorker: 1,
+      atomics: 'disabled',
+      recordTiming: false,
+    });
+    pool.on('error', warnOfCrash);
+    await new Supervisor(store, seats, pool, orders).run();
+  } catch (error) {
+    failQueuedJobs(store, poolFailure(error));
+  }
+  clearInterval(keepAlive);
+  seats.replaceHost(host, 0);
+  seats.supervisorBell.ring();
+}
+
+void supervise(workerData as PoolOrders);
