@@ -1,18 +1,94 @@
+/** The three ways to get a cache object: create a cache, join one by name, attach to a handle. */
+import { poolThread } from '../loading/pool/pool-thread.js';
 import type { Loader } from '../loading/types.js';
-import { CacheError } from '../support/errors.js';
-import type { CacheOptions } from './options.js';
+import { adoptFakeClock, fakeClockOf } from '../threads/fake-clock.js';
+import { checkAttachOptions, toLoader } from './checks.js';
+import { Core, type Part } from './core.js';
+import { Facade } from './facade.js';
+import { Membership } from './membership.js';
+import { handleNamed, publishName } from './names.js';
+import type { CacheOptions, ThreadOptions } from './options.js';
+import { checkSamePlainOptions, checkShapingOptions, settingsFor } from './settings.js';
 import type { AttachOptions, CacheHandle, LoadingCache } from './types.js';
 
+/** What `build()` does once the options have been checked. */
 export function openCache<K, V>(
-  _options: CacheOptions<K, V>,
-  _loader: Loader<K, V> | undefined,
+  options: CacheOptions<K, V>,
+  loader: Loader<K, V> | undefined,
 ): LoadingCache<K, V> {
-  throw new CacheError('UNSUPPORTED', 'Opening a cache is not built yet.');
+  const named = membershipNamed(options.plain.sharedName);
+  return new Facade(named ? joinByName(named, options, loader) : create(options, loader));
 }
 
+/**
+ * Reaches a cache from another thread, by what its `handle()` returned. It is cheap enough to call
+ * once per task. Functions cannot cross threads, so this thread gives its own in `options`.
+ */
 export function attach<K, V>(
-  _handle: CacheHandle<K, V>,
-  _options?: AttachOptions<K, V>,
+  handle: CacheHandle<K, V>,
+  options: AttachOptions<K, V> = {},
 ): LoadingCache<K, V> {
-  throw new CacheError('UNSUPPORTED', 'Attaching to a cache is not built yet.');
+  checkAttachOptions(options);
+  const membership = Membership.of(handle);
+  const loader =
+    options.loader === undefined ? undefined : (toLoader(options.loader) as Loader<K, V>);
+  const core = join(membership, { ...options }, loader, { prefersPool: false, isGuest: false });
+  membership.enrol(core, false);
+  return new Facade(core);
+}
+
+function membershipNamed(name: string | undefined): Membership | undefined {
+  const handle = name === undefined ? undefined : handleNamed(name);
+  if (handle === undefined) return undefined;
+  const membership = Membership.of(handle);
+  // A pool may outlive the name, for objects that were attached by handle.
+  const isFree = membership.store.members.isRetired() && poolThread.orders?.name !== name;
+  return isFree ? undefined : membership;
+}
+
+function create<K, V>(options: CacheOptions<K, V>, loader: Loader<K, V> | undefined): Core<K, V> {
+  const { sharedName, initialCapacity, maximumSize = Infinity } = options.plain;
+  const membership = Membership.create(
+    settingsFor(options, loader),
+    fakeClockOf(options.thread.ticker),
+  );
+  const { store } = membership;
+  const prefersPool = !!store.seats && !poolThread.isPoolThread;
+  const core = new Core(membership, options.thread, loader, { prefersPool, isGuest: false });
+  try {
+    if (initialCapacity) store.presize(Math.min(initialCapacity, maximumSize));
+    const handle = sharedName === undefined ? undefined : membership.share();
+    if (handle || membership.hasTimers) membership.enrol(core, !!handle);
+    if (handle && sharedName !== undefined) publishName(sharedName, handle);
+  } catch (error) {
+    membership.leave(core);
+    throw error;
+  }
+  return core;
+}
+
+function joinByName<K, V>(
+  membership: Membership,
+  options: CacheOptions<K, V>,
+  loader: Loader<K, V> | undefined,
+): Core<K, V> {
+  checkSamePlainOptions(membership.settings, options.plain);
+  const isGuest = poolThread.isPoolThread;
+  const prefersPool = !!membership.store.seats && !isGuest;
+  const core = join(membership, options.thread, loader, { prefersPool, isGuest });
+  // The name keeps the cache open in this thread, whether or not the program keeps the object.
+  membership.enrol(core, !membership.hasMembers);
+  if (loader && poolThread.orders?.name === options.plain.sharedName) poolThread.server ??= core;
+  return core;
+}
+
+function join<K, V>(
+  membership: Membership,
+  options: ThreadOptions<K, V>,
+  loader: Loader<K, V> | undefined,
+  part: Part,
+): Core<K, V> {
+  checkShapingOptions(membership.settings, options);
+  if (membership.clock && options.ticker) adoptFakeClock(options.ticker, membership.clock);
+  return new Core(membership, options, loader, part);
 }

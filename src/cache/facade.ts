@@ -1,0 +1,202 @@
+/** The object that users hold. It checks arguments, counts hits and misses, and delegates. */
+import { inspect, type InspectOptionsStylized } from 'node:util';
+import { closedError } from '../loading/errors.js';
+import type { Plan } from '../loading/host.js';
+import type { LoadFunction } from '../loading/types.js';
+import { Counter } from '../store/members.js';
+import { Cause } from '../store/removal.js';
+import { getAll, getAllPresent } from './bulk-reads.js';
+import { planOf, signalOf, toKeyList, toPairList, ttlOf } from './call-arguments.js';
+import type { Core } from './core.js';
+import { CORE } from './internals.js';
+import { MapView } from './map-view.js';
+import { CacheStats } from './stats.js';
+import type {
+  CacheHandle,
+  ConcurrentMap,
+  EntryInfo,
+  GetOptions,
+  Keys,
+  LoadingCache,
+  MemoryUsage,
+  WaitOptions,
+  WriteOptions,
+} from './types.js';
+
+const BY_LOADER = {};
+
+export class Facade<K, V> implements LoadingCache<K, V> {
+  /** Dropped on close, so that a closed object keeps no shared memory alive. */
+  #core: Core<K, V> | undefined;
+  #map: ConcurrentMap<K, V> | undefined;
+  #closing: Promise<void> | undefined;
+
+  constructor(core: Core<K, V>) {
+    this.#core = core;
+  }
+
+  getIfPresent(key: K): V | undefined {
+    return read(this.#open(), key, undefined);
+  }
+
+  getAllPresent(keys: Keys<K>): Map<K, V> {
+    return getAllPresent(this.#open(), toKeyList(keys, 'getAllPresent'));
+  }
+
+  get(key: K, second?: LoadFunction<K, V> | WaitOptions, third?: GetOptions): Promise<V> {
+    // Not an async function: a hit should make one promise and nothing else.
+    try {
+      const core = this.#open();
+      let plan: Plan<K, V> = BY_LOADER;
+      let signal: AbortSignal | undefined;
+      if (second !== undefined || third !== undefined) {
+        const hasLoad = typeof second === 'function';
+        const options = hasLoad ? third : (second ?? third);
+        plan = planOf(hasLoad ? second : undefined, options);
+        signal = signalOf(options);
+      }
+      const value = read(core, key, plan);
+      return value === undefined
+        ? core.loads.get(core.locate(key), plan, signal)
+        : Promise.resolve(value);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  getUnchecked(key: K, options?: WaitOptions): Promise<V> {
+    return this.get(key, options);
+  }
+
+  apply(key: K, options?: WaitOptions): Promise<V> {
+    return this.get(key, options);
+  }
+
+  getSync(key: K, load?: LoadFunction<K, V>, options?: WriteOptions): V {
+    const core = this.#open();
+    const plan = (load ?? options) === undefined ? BY_LOADER : planOf(load, options);
+    const value = read(core, key, plan);
+    return value === undefined ? core.loads.getSync(core.locate(key), plan) : value;
+  }
+
+  async getAll(keys: Keys<K>, options?: WaitOptions): Promise<Map<K, V>> {
+    return getAll(this.#open(), toKeyList(keys, 'getAll'), signalOf(options));
+  }
+
+  async refresh(key: K): Promise<void> {
+    const core = this.#open();
+    return core.loads.refresh(core.locate(key));
+  }
+
+  put(key: K, value: V, options?: WriteOptions): void {
+    this.#open().writes.put(key, value, ttlOf(options));
+  }
+
+  putAll(entries: Iterable<readonly [K, V]>): void {
+    this.#open().writes.putAll(toPairList(entries));
+  }
+
+  invalidate(key: K): void {
+    const core = this.#open();
+    core.writes.remove(core.locate(key), Cause.EXPLICIT);
+  }
+
+  invalidateAll(...keys: [] | [Keys<K>]): void {
+    const core = this.#open();
+    if (keys.length === 0) return core.writes.clear();
+    const located = toKeyList(keys[0], 'invalidateAll').map((key) => core.locate(key));
+    for (const key of located) core.writes.remove(key, Cause.EXPLICIT);
+  }
+
+  size(): number {
+    return this.asMap().size;
+  }
+
+  cleanUp(): void {
+    this.#open().cleanUp();
+  }
+
+  stats(): CacheStats {
+    const { members } = this.#open().store;
+    return new CacheStats(
+      members.total(Counter.HITS),
+      members.total(Counter.MISSES),
+      members.total(Counter.LOAD_SUCCESSES),
+      members.total(Counter.LOAD_FAILURES),
+      members.total(Counter.LOAD_TIME_MS),
+      members.total(Counter.EVICTIONS),
+    );
+  }
+
+  asMap(): ConcurrentMap<K, V> {
+    this.#open();
+    return (this.#map ??= new MapView(() => this.#open()));
+  }
+
+  inspect(key: K): EntryInfo | undefined {
+    const core = this.#open();
+    const { packet, hash } = core.locate(key);
+    const facts = core.store.segmentFor(hash).factsOf(packet, hash);
+    const nowMs = core.now();
+    if (!facts || nowMs >= facts.deadlineMs) return undefined;
+    const { writtenAtMs, deadlineMs, weight, bytes } = facts;
+    return { age: nowMs - writtenAtMs, expiresIn: deadlineMs - nowMs, weight, bytes };
+  }
+
+  memoryUsage(): MemoryUsage {
+    const core = this.#open();
+    core.settle();
+    return { used: core.store.usedBytes(), allocated: core.store.memory.allocatedBytes() };
+  }
+
+  handle(): CacheHandle<K, V> {
+    return this.#open().share() as unknown as CacheHandle<K, V>;
+  }
+
+  close(): Promise<void> {
+    const core = this.#core;
+    this.#core = undefined;
+    if (core) this.#closing = core.close();
+    return this.#closing ?? Promise.resolve();
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  [CORE](): Core<K, V> {
+    return this.#open();
+  }
+
+  /** A summary with no entries in it, and no effect on the cache. */
+  [inspect.custom](_depth: number, options: InspectOptionsStylized): string {
+    const core = this.#core;
+    if (!core) return 'Cache { closed: true }';
+    const { sharedName, maximumSize, maximumWeight, maximumBytes } = core.membership.settings.plain;
+    const summary = {
+      name: sharedName,
+      size: core.store.count(),
+      maximumSize,
+      maximumWeight,
+      maximumBytes,
+      usedBytes: core.store.usedBytes(),
+      hitRate: core.store.members.recordsStats
+        ? Number(this.stats().hitRate.toFixed(3))
+        : undefined,
+    };
+    const shown = Object.entries(summary).filter(([, value]) => value !== undefined);
+    return `${core.loader ? 'LoadingCache' : 'Cache'} ${inspect(Object.fromEntries(shown), options)}`;
+  }
+
+  #open(): Core<K, V> {
+    const core = this.#core;
+    if (core === undefined) throw closedError();
+    return core;
+  }
+}
+
+function read<K, V>(core: Core<K, V>, key: K, plan: Plan<K, V> | undefined): V | undefined {
+  const value = core.reads.read(key, plan);
+  core.store.members.count(value === undefined ? Counter.MISSES : Counter.HITS, 1);
+  return value;
+}
