@@ -11,6 +11,7 @@ export { attach } from './cache/open.js';
 export { RemovalCause, RemovalListeners } from './cache/removals.js';
 export { CacheBuilderSpec } from './cache/spec.js';
 export { CacheStats, SimpleStatsCounter, type StatsCounter } from './cache/stats.js';
+export { memoize, memoizeSync, memoizeTry } from './integrations/memoize/memoize.js';
 export { CacheError, type CacheErrorCode } from './support/errors.js';
 
 export type {
@@ -32,4 +33,11 @@ export type {
   WriteOptions,
 } from './cache/types.js';
 export type { Classes, Codec, EncodedClass } from './codec/types.js';
+export type {
+  Memoized,
+  MemoizeOptions,
+  MemoizeSyncTarget,
+  MemoizeTarget,
+  TryResult,
+} from './integrations/memoize/types.js';
 export type { LoadContext, Loader, LoadFunction } from './loading/types.js';

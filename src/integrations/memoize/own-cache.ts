@@ -1,0 +1,97 @@
+/**
+ * On a builder, a memoized function becomes the loader of a cache of its own. A pool thread or a
+ * refresh has only the key, so the key is the whole call: `[name, ...args]`.
+ *
+ * Several named functions may use one `shared` name, and then any of their cache objects may be
+ * the one that a pool thread loads with. So each loader finds its function by the name in the key.
+ */
+
+import { invalidOption } from '../../cache/arguments.js';
+import { builderOf } from '../../cache/builder.js';
+import type { CacheOptions } from '../../cache/options.js';
+import type { LoadingCache } from '../../cache/types.js';
+import { brief } from '../../support/brief.js';
+import { CacheError } from '../../support/errors.js';
+import { isOpen } from '../is-open.js';
+import { seeingResults, toStored } from './results.js';
+
+/** The name in the keys of a function that was given none. */
+export const UNNAMED = '';
+
+export type AnyFunction = (...args: unknown[]) => unknown;
+export type OwnCache = LoadingCache<unknown[], unknown>;
+
+/** A function to memoize, with its checked options. */
+export interface Memo {
+  fn: AnyFunction;
+  name: string;
+  ttlMs: number | undefined;
+  customKey: AnyFunction | undefined;
+}
+
+/** This thread's memoized functions, by shared name and then by their own. */
+const sharedMemos = new Map<string, Map<string, { fn: AnyFunction; cache: OwnCache }>>();
+
+/** Builds the cache of `memo`. With a custom key it has no loader: each call brings its own. */
+export function buildOwnCache(options: CacheOptions<unknown, unknown>, memo: Memo): OwnCache {
+  refuseWhatCannotWork(options, memo);
+  const { sharedName } = options.plain;
+  const builder = builderOf(adapt(options, memo));
+  const cache = memo.customKey
+    ? (builder.build() as OwnCache)
+    : builder.build(([name, ...args]: unknown[]) => {
+        const fn = name === memo.name ? memo.fn : siblingNamed(sharedName, name);
+        return toStored(fn(...args));
+      });
+  if (sharedName !== undefined) {
+    const siblings = sharedMemos.get(sharedName) ?? new Map();
+    sharedMemos.set(sharedName, siblings.set(memo.name, { fn: memo.fn, cache }));
+  }
+  return cache;
+}
+
+function adapt(
+  options: CacheOptions<unknown, unknown>,
+  { ttlMs }: Memo,
+): CacheOptions<unknown, unknown> {
+  const thread = seeingResults(options.thread);
+  if (ttlMs === undefined) return { plain: options.plain, thread };
+  // As on a single write, the ttl overrides both of the builder's ways to set a lifetime.
+  delete thread.expireAfter;
+  return { plain: { ...options.plain, expireAfterWriteMs: ttlMs }, thread };
+}
+
+function siblingNamed(sharedName: string | undefined, name: unknown): AnyFunction {
+  const sibling = sharedMemos.get(sharedName ?? '')?.get(name as string);
+  if (sibling) return sibling.fn;
+  throw new CacheError(
+    'NO_LOADER',
+    `This thread has memoized no function named ${brief(name)} on this cache. A key is [name, ...args], and functions that share a loader pool must be memoized in the pool's module.`,
+  );
+}
+
+function refuseWhatCannotWork({ plain }: CacheOptions<unknown, unknown>, memo: Memo): void {
+  if (plain.weakKeys) {
+    throw invalidOption(
+      'A memoized function cannot use weakKeys: each call makes a new key, so none would be found again. Remove weakKeys.',
+    );
+  }
+  if (memo.customKey && plain.poolModuleUrl !== undefined) {
+    throw invalidOption(
+      'A custom key cannot be combined with loaderPool: a pool thread gets only the key, and could not recover the arguments. Remove key, and pass the function only what identifies its result.',
+    );
+  }
+  if (memo.customKey && plain.refreshAfterWriteMs !== undefined) {
+    throw invalidOption(
+      'A custom key cannot be combined with refreshAfterWrite: a refresh has only the key, and could not recover the arguments. Remove key, or use ttl in place of the refresh.',
+    );
+  }
+  // The same source again is a module that was evaluated twice, which joins as any cache does.
+  const other = sharedMemos.get(plain.sharedName ?? '')?.get(UNNAMED);
+  if (memo.name !== UNNAMED || !other || String(other.fn) === String(memo.fn)) return;
+  if (isOpen(other.cache)) {
+    throw invalidOption(
+      `Another function is already memoized on shared(${brief(plain.sharedName)}), and the two would get each other's results. Give each a name, or a shared name of its own.`,
+    );
+  }
+}
