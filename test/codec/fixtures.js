@@ -78,3 +78,8 @@ export function shapeTable(capacity = Infinity) {
   });
   return { list, view };
 }
+
+export const jsonCodec = {
+  encode: (value) => Buffer.from(JSON.stringify(value)),
+  decode: (bytes) => JSON.parse(new TextDecoder().decode(bytes)),
+};
