@@ -85,7 +85,8 @@ for (const [index, section] of sections.entries()) {
     failed.push(section);
     continue;
   }
-  for (const table of tables) console.log(`\n${toText(table)}\n`);
+  for (const table of tables) console.log(`\n${toText(table)}`);
+  console.log();
   allTables.push(...tables);
   if (options.publish) await publish(section, tables);
 }

@@ -60,7 +60,7 @@ export async function measureScaling(keyCount, writesInFour) {
       startThread(import.meta.url, 'prepareWorker', cache.handle(), keyCount, writesInFour, seed),
     ),
   );
-  for (let warmUp = 0; warmUp < 3; warmUp++) await callsPerSecond(workers);
+  for (let warmUp = 0; warmUp < 5; warmUp++) await callsPerSecond(workers);
   let turn = 0;
   return medians({
     one: () => callsPerSecond([workers[turn++ % 2]]),

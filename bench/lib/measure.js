@@ -6,8 +6,9 @@ import { quick } from './settings.js';
 
 export const ROUNDS = quick ? 3 : 11;
 export const ROUND_MS = quick ? 5 : 40;
-/** Enough to grow from one call to a full round, and then to run a few of those. */
-const WARM_UP_ROUNDS = quick ? 8 : 13;
+/** A warm-up has rounds enough to grow from one call to a full round, and time for the compiler. */
+const WARM_UP_ROUNDS = quick ? 8 : 12;
+const WARM_UP_MS = quick ? 20 : 250;
 
 const AsyncFunction = (async () => {}).constructor;
 let loopsCompiled = 0;
@@ -87,7 +88,10 @@ export async function prepareContender(name, contender, inputs, returnsNothing) 
     return nsPerCall;
   }
 
-  for (let round = 0; round < WARM_UP_ROUNDS; round++) await timeRound();
+  const warmAtMs = performance.now() + WARM_UP_MS;
+  for (let round = 0; round < WARM_UP_ROUNDS || performance.now() < warmAtMs; round++) {
+    await timeRound();
+  }
   return timeRound;
 }
 

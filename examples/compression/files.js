@@ -6,7 +6,7 @@ import { closeSync, openSync, opendirSync, readSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 
 export const MAX_FILE_BYTES = 128 * 1024;
-const MAX_TOTAL_BYTES = 1024 * 1024;
+const MAX_TOTAL_BYTES = 768 * 1024;
 const MAX_FILES = 200;
 const MAX_SEARCH_MS = 2000;
 

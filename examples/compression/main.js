@@ -14,7 +14,7 @@ import { MAX_FILE_BYTES, chooseFiles } from './files.js';
 
 const DEFAULT_FOLDER = fileURLToPath(new URL('../../node_modules/eslint/lib', import.meta.url));
 const THREADS = 4;
-const REQUESTS_PER_THREAD = 1000;
+const REQUESTS_PER_THREAD = 500;
 const ALL_REQUESTS = THREADS * REQUESTS_PER_THREAD;
 const TIME_LIMIT_MS = 7000;
 
