@@ -175,7 +175,7 @@ export async function startProxy(port) {
       link.isSubscriber ||= /\r\nsubscribe\r\n/i.test(bytes.toString('latin1'));
       if (link.isSubscriber && proxy.isRefusingSubscribers) cut();
     });
-    link.up = valve(client, upstream);
+    link.up = valve(client, upstream, port);
     link.down = valve(upstream, client);
     links.add(link);
     for (const socket of [client, upstream]) socket.on('error', cut).on('close', cut);
@@ -190,7 +190,7 @@ export async function startProxy(port) {
 }
 
 /** One direction of a link. `hold()` resolves once something has been held back. */
-function valve(from, to) {
+function valve(from, to, port) {
   let held;
   let onHeld;
   from.on('data', (bytes) => {
@@ -207,6 +207,11 @@ function valve(from, to) {
     release() {
       to.write(Buffer.concat(held));
       held = undefined;
+    },
+    /** Delivers what was held on a new connection, as a slow network might after the sender gave up. */
+    async replay() {
+      const late = connect({ host: HOST, port });
+      await once(late.end(Buffer.concat(held)).resume(), 'close');
     },
   };
 }

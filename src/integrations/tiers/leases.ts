@@ -1,0 +1,81 @@
+/**
+ * Renews the leases of running loads. A loader on a pool is expected to block its thread, which then
+ * renews nothing. So in a cache with a pool every thread is told of every lease, and the listener
+ * renews them too for as long as their threads live.
+ */
+
+import { clearInterval, setInterval } from 'node:timers';
+import { BroadcastChannel } from 'node:worker_threads';
+import { ignore, type RemoteStore } from './remote-store.js';
+import type { ThisThread } from './shared-words.js';
+
+const RENEWALS_PER_LEASE = 4;
+
+/** The leases of one load. With no names, the load has ended. */
+interface Holding {
+  holder: string;
+  names: string[];
+  token: number;
+}
+
+export class Leases {
+  private readonly holdings = new Map<string, Holding>();
+  private readonly channel: BroadcastChannel | undefined;
+  private timer: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly leases: NonNullable<RemoteStore['leases']>,
+    private readonly thread: ThisThread,
+    private readonly listener: { readonly isElected: boolean },
+    pooledCacheName: string | undefined,
+  ) {
+    if (pooledCacheName === undefined) return;
+    this.channel = new BroadcastChannel(`threadcache:leases:${pooledCacheName}`);
+    this.channel.onmessage = (event) => this.track((event as { data: Holding }).data);
+    this.channel.unref();
+  }
+
+  /** Renews these leases until `stopRenewing`. */
+  keepRenewing(holder: string, names: string[]): void {
+    const holding = { holder, names, token: this.thread.token };
+    this.track(holding);
+    this.channel?.postMessage(holding);
+  }
+
+  stopRenewing(holder: string): void {
+    if (this.holdings.has(holder)) this.keepRenewing(holder, []);
+  }
+
+  /** Lets another process load at once. If that fails, the leases run out. */
+  async release(holder: string, names: string[]): Promise<void> {
+    await Promise.allSettled(names.map((name) => this.leases.release(name, holder)));
+  }
+
+  close(): void {
+    clearInterval(this.timer);
+    this.holdings.clear();
+    this.channel?.close();
+  }
+
+  private track(holding: Holding): void {
+    if (holding.names.length === 0) {
+      this.holdings.delete(holding.holder);
+      return;
+    }
+    this.holdings.set(holding.holder, holding);
+    const everyMs = this.leases.durationMs / RENEWALS_PER_LEASE;
+    this.timer ??= setInterval(() => this.renew(), everyMs).unref();
+  }
+
+  private renew(): void {
+    for (const { holder, names, token } of this.holdings.values()) {
+      if (this.thread.isDead(token)) this.holdings.delete(holder);
+      else if (token === this.thread.token || this.listener.isElected) {
+        for (const name of names) this.leases.renew(name, holder).catch(ignore);
+      }
+    }
+    if (this.holdings.size > 0) return;
+    clearInterval(this.timer);
+    this.timer = undefined;
+  }
+}

@@ -1,0 +1,61 @@
+import { crc32 } from 'node:zlib';
+import { internalsOf } from '../../cache/internals.js';
+import type { CacheOptions } from '../../cache/options.js';
+import type { Cache } from '../../cache/types.js';
+import { CacheError } from '../../support/errors.js';
+import { Format } from './format.js';
+import { Leases } from './leases.js';
+import { Listener } from './listener.js';
+import { LocalCopies } from './local-copies.js';
+import { Origin } from './origin.js';
+import type { RemoteStore } from './remote-store.js';
+import { SharedWords, type ThisThread } from './shared-words.js';
+import { Unshared } from './unshared.js';
+
+/** All that ties one thread's view of a cache to a server. */
+export class Link<K, V> {
+  readonly thread: ThisThread;
+  readonly format: Format<K, V>;
+  readonly copies: LocalCopies<K, V>;
+  readonly origin: Origin;
+  readonly listener: Listener<K, V>;
+  readonly leases: Leases | undefined;
+  readonly unshared: Unshared<K, V>;
+
+  constructor(
+    local: Cache<K, V>,
+    { plain, thread: functions }: CacheOptions<K, V>,
+    readonly store: RemoteStore,
+  ) {
+    const internals = internalsOf(local);
+    const thread: ThisThread = {
+      words: new SharedWords(internals.sharedWords),
+      token: internals.token,
+      isDead: (token) => token !== internals.token && internals.threads.isDead(token),
+      reportError: (error, key) => internals.reportError(error, key as K),
+    };
+    const identity = crc32(store.identity) | 1;
+    const earlier = Atomics.compareExchange(thread.words.identity, 0, 0, identity);
+    if (earlier !== 0 && earlier !== identity) {
+      throw new CacheError(
+        'CONFIG_MISMATCH',
+        `The cache '${plain.sharedName}' already stands in front of another tier or prefix. Give each its own shared name.`,
+      );
+    }
+    const pooledCacheName = plain.poolModuleUrl === undefined ? undefined : plain.sharedName;
+    this.thread = thread;
+    this.format = new Format(functions);
+    this.copies = new LocalCopies(local, thread, plain.expireAfterWriteMs, functions.expireAfter);
+    this.origin = new Origin(thread);
+    this.listener = new Listener(store, this.format, this.copies, this.origin, thread);
+    this.leases = store.leases && new Leases(store.leases, thread, this.listener, pooledCacheName);
+    this.unshared = new Unshared(store, this.copies);
+  }
+
+  close(): void {
+    this.listener.close();
+    this.leases?.close();
+    this.unshared.close();
+    this.store.close();
+  }
+}

@@ -1,0 +1,206 @@
+import { performance } from 'node:perf_hooks';
+import { toKeyList, ttlOf } from '../../cache/call-arguments.js';
+import { openCache } from '../../cache/open.js';
+import type { CacheOptions } from '../../cache/options.js';
+import type {
+  GetOptions,
+  Keys,
+  LoadingCache,
+  WaitOptions,
+  WriteOptions,
+} from '../../cache/types.js';
+import { closedError } from '../../loading/errors.js';
+import type { LoadFunction, Loader } from '../../loading/types.js';
+import { CacheError } from '../../support/errors.js';
+import type { Address } from './format.js';
+import { InFlight } from './in-flight.js';
+import { Link } from './link.js';
+import { loaderThrough, ReadThrough, reloadWith } from './read-through.js';
+import { ignore, TierError, type RemoteStore } from './remote-store.js';
+import type { TieredLoadingCache } from './types.js';
+
+/** One thread's tiered cache. Reads go to `local`, whose loader asks the server; writes go to both. */
+export class Tiered<K, V> implements TieredLoadingCache<K, V> {
+  readonly local: LoadingCache<K, V>;
+  // Really private, so that logging a cache cannot show a URL's password.
+  readonly #link: Link<K, V>;
+  readonly #through: ReadThrough<K, V>;
+  readonly #loader: Loader<K, V> | undefined;
+  readonly #calls = new InFlight();
+  readonly #closing = new AbortController();
+  #closed: Promise<void> | undefined;
+
+  constructor(options: CacheOptions<K, V>, store: RemoteStore, loader: Loader<K, V> | undefined) {
+    const through = loader && loaderThrough(loader, () => this.#through);
+    this.local = openCache(options, through);
+    try {
+      this.#link = new Link(this.local, options, store);
+    } catch (error) {
+      this.local.close().catch(ignore);
+      throw error;
+    }
+    this.#through = new ReadThrough(this.#link);
+    this.#loader = loader;
+  }
+
+  get(key: K, second?: LoadFunction<K, V> | WaitOptions, options?: GetOptions): Promise<V> {
+    if (typeof second === 'function') return this.#getWith(key, second, options);
+    return this.local.get(key, second ?? options);
+  }
+
+  async getAll(keys: Keys<K>, options?: WaitOptions): Promise<Map<K, V>> {
+    this.#requireLoader('getAll');
+    return this.local.getAll(keys, options);
+  }
+
+  async getIfPresent(key: K): Promise<V | undefined> {
+    const value = this.local.getIfPresent(key);
+    if (value !== undefined) return value;
+    return this.#call(() => this.#fetch(this.#link.format.addressOf(key)));
+  }
+
+  async put(key: K, value: V, options?: WriteOptions): Promise<void> {
+    const { format, store, copies } = this.#link;
+    const ttlMs = ttlOf(options) ?? store.ttlMs;
+    const address = format.addressOf(key);
+    const record = format.encodeRecord(address, value);
+    await this.#write(address, (message) =>
+      copies.watching(address, async (watch) => {
+        const expiresAtMs = performance.now() + ttlMs;
+        try {
+          await store.put(address.name, record, ttlMs, message);
+          // Decoded again, since the caller may have changed `value` by now.
+          await copies.keepWritten(watch, format.decodeRecord(address, record), expiresAtMs);
+        } catch (error) {
+          if (error instanceof TierError && !error.mayHaveArrived) throw error;
+          this.#link.origin.disown();
+          await copies.drop(address);
+          throw error;
+        }
+      }),
+    );
+  }
+
+  async invalidate(key: K): Promise<void> {
+    await this.#remove(this.#link.format.addressOf(key));
+  }
+
+  async invalidateAll(...args: [] | [keys: Keys<K>]): Promise<void> {
+    if (args.length === 0) return this.#remove(undefined);
+    const addresses = toKeyList(args[0], 'invalidateAll').map((key) =>
+      this.#link.format.addressOf(key),
+    );
+    this.#requireOpen();
+    const removals = await Promise.allSettled(addresses.map((address) => this.#remove(address)));
+    for (const removal of removals) if (removal.status === 'rejected') throw removal.reason;
+  }
+
+  async refresh(key: K): Promise<void> {
+    const loader = this.#requireLoader('refresh');
+    const address = this.#link.format.addressOf(key);
+    // For a key that it does not hold the cache would load, and be given the server's old value.
+    const oldValue = this.#holds(key) ? undefined : await this.#call(() => this.#fetch(address));
+    if (oldValue === undefined || this.#holds(address.key)) return this.local.refresh(address.key);
+    // The cache would not keep the old value either, so it can have no part in this.
+    const context = { signal: this.#closing.signal };
+    await this.#through
+      .reload(address.key, context, () => reloadWith(loader, address.key, oldValue, context))
+      .catch((error: unknown) => this.#link.thread.reportError(error, key));
+  }
+
+  close(): Promise<void> {
+    return (this.#closed ??= this.#shutDown());
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  async #shutDown(): Promise<void> {
+    try {
+      await this.#calls.drained();
+      this.#link.listener.close();
+      this.#closing.abort(closedError());
+      await this.local.close();
+      await this.#through.drained();
+    } finally {
+      this.#link.close();
+    }
+  }
+
+  async #getWith(key: K, load: LoadFunction<K, V>, options: GetOptions | undefined): Promise<V> {
+    const ttlMs = ttlOf(options);
+    const through: LoadFunction<K, V> = (ownKey, context) => {
+      // The cache calls this for an entry that is due for refresh, too.
+      const method = this.#holds(ownKey) ? 'reload' : 'load';
+      return this.#through[method](ownKey, context, () => load(ownKey, context), ttlMs);
+    };
+    return this.local.get(key, through, { signal: options?.signal });
+  }
+
+  #holds(key: K): boolean {
+    return this.local.inspect(key) !== undefined;
+  }
+
+  /** Reads the server's entry, and keeps a copy. */
+  async #fetch(address: Address<K>): Promise<V | undefined> {
+    const { format, store, copies, thread } = this.#link;
+    return copies.watching(address, async (watch) => {
+      let value: V | undefined;
+      try {
+        const stored = await store.read(address.name);
+        if (stored === undefined) return undefined;
+        value = format.decodeRecord(address, stored.record);
+        await copies.keepRead(watch, value, stored.expiresAtMs);
+      } catch (error) {
+        thread.reportError(error, address.key);
+      }
+      return value;
+    });
+  }
+
+  /** Removes one key or all. The local copies go even if the server cannot be told. */
+  #remove(address: Address<K> | undefined): Promise<void> {
+    const { store, copies, origin } = this.#link;
+    return this.#write(address, async (message) => {
+      try {
+        await (address ? store.remove(address.name, message) : store.clear(message));
+      } catch (error) {
+        origin.disown();
+        throw error;
+      } finally {
+        await (address ? copies.drop(address) : copies.dropAll());
+      }
+    });
+  }
+
+  #write(address: Address<K> | undefined, send: (message: Buffer) => Promise<void>): Promise<void> {
+    const { format, origin } = this.#link;
+    return this.#call(async () => {
+      const message = format.encodeMessage({ origin: origin.beginWrite(), address });
+      try {
+        await send(message);
+      } finally {
+        origin.endWrite();
+      }
+    });
+  }
+
+  /** Runs a call that talks to the server: after the subscription has begun, and before `close`. */
+  async #call<T>(work: () => Promise<T>): Promise<T> {
+    this.#requireOpen();
+    return this.#calls.add(this.#link.listener.started().then(work));
+  }
+
+  #requireOpen(): void {
+    if (this.#closed) throw closedError();
+  }
+
+  #requireLoader(method: string): Loader<K, V> {
+    if (this.#loader) return this.#loader;
+    throw new CacheError(
+      'NO_LOADER',
+      `${method} needs a loader. Pass one as the third argument of tiered().`,
+    );
+  }
+}

@@ -1,0 +1,1 @@
+export { redisTier, type RedisTierOptions } from './integrations/tiers/redis-tier.js';

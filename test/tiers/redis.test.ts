@@ -1,0 +1,457 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { createClient } from 'redis';
+import { CacheBuilder } from 'threadcache';
+import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
+import { hasServer } from '../support/servers.js';
+import {
+  countingLoader,
+  eventually,
+  gatedLoader,
+  openRedis,
+  proxyFor,
+  range,
+  unique,
+  useRedis,
+} from './helpers.js';
+
+describe.skipIf(!hasServer('redis-server'))('a cache in front of Redis', () => {
+  const redis = useRedis();
+  let prefix;
+  beforeEach(() => void (prefix = unique()));
+  const builder = CacheBuilder.newBuilder();
+  const open = (loader?, options = {}, ownBuilder?) =>
+    openRedis({ url: redis.url, prefix, ...options }, loader, ownBuilder);
+  const onlyKey = async () => {
+    const keys = await redis.admin.keysOf(prefix);
+    expect(keys).toHaveLength(1);
+    return keys[0];
+  };
+
+  describe('reads', () => {
+    test('go to shared memory, then Redis, then the loader', async () => {
+      const load = countingLoader();
+      const [a, b] = [open(load), open(load)];
+      expect(await a.get('k')).toBe('k#1');
+      expect(await b.get('k')).toBe('k#1');
+      await redis.admin.send('DEL', await onlyKey());
+      expect([await a.get('k'), await b.get('k')]).toEqual(['k#1', 'k#1']);
+      expect([...a.errors, ...b.errors]).toEqual([]);
+    });
+
+    test('getIfPresent copies from Redis, and never loads', async () => {
+      const load = countingLoader();
+      const a = open();
+      await a.put('k', null);
+      const b = open(load);
+      expect(await b.getIfPresent('other')).toBeUndefined();
+      expect(await b.getIfPresent('k')).toBeNull();
+      expect(b.local.getIfPresent('k')).toBeNull();
+      expect(load.keys).toEqual([]);
+    });
+
+    test('keys and values mean what they mean locally', async () => {
+      class Point {
+        constructor(public x) {}
+      }
+      const cyclic = { name: 'loop' };
+      cyclic.self = cyclic;
+      const entries = [
+        [1, 0],
+        ['1', ''],
+        [[1], false],
+        [1n, -0],
+        [new Date(1), NaN],
+        [Uint8Array.of(1), Buffer.from([0, 255])],
+        ['\ud800', 'lone \udc00'],
+        ['\ufffd', new Map([[1, new Set([2n])]])],
+        ['', cyclic],
+        ['a b\r\n{*}'.repeat(500), new Point(3)],
+        [{ a: 1, b: 2 }, 'x'.repeat(2 ** 20)],
+      ];
+      const withPoint = builder.classes({ Point });
+      const [a, b] = [open(undefined, {}, withPoint), open(undefined, {}, withPoint)];
+      for (const [key, value] of entries) await a.put(key, value);
+      for (const [key, value] of entries) expect(await b.getIfPresent(key)).toStrictEqual(value);
+      expect(await b.getIfPresent({ b: 2, a: 1 })).toHaveLength(2 ** 20);
+      for (const [key] of entries) await a.invalidate(key);
+      await eventually(() => b.local.size()).toBe(0);
+    });
+
+    test('a codec encodes what Redis holds', async () => {
+      const codec = { encode: (n) => Buffer.from(`<${n}>`), decode: (b) => +`${b}`.slice(1, -1) };
+      await open(undefined, {}, builder.codec(codec)).put('k', 7);
+      expect(await redis.admin.send('HGET', await onlyKey(), 'value')).toMatch(/<7>$/);
+      expect(await open(undefined, {}, builder.codec(codec)).getIfPresent('k')).toBe(7);
+    });
+
+    test.each(['load', 'loadAll'])('getAll sends its requests together, with %s', async (kind) => {
+      const proxy = await proxyFor(redis);
+      const loadAll = vi.fn((keys) => keys.map((key) => [key, -key]));
+      const a = open(
+        { load: (key) => -key, ...(kind === 'loadAll' && { loadAll }) },
+        { url: proxy.url },
+      );
+      await a.get(-1);
+      const [link] = proxy.links(false);
+      void link.up.hold();
+      const values = a.getAll(range(50));
+      await eventually(() => link.up.heldText().match(/EVALSHA/g)?.length).toBe(50);
+      link.up.release();
+      expect([...(await values)]).toEqual(range(50).map((key) => [key, -key]));
+      expect(loadAll).toHaveBeenCalledTimes(kind === 'loadAll' ? 1 : 0);
+    });
+
+    test('loadAll gets only what neither Redis nor another process has', async () => {
+      const loadAll = vi.fn((keys) => [...keys, 'extra'].map((key) => [key, `all:${key}`]));
+      const [a, b] = [open({ load: String, loadAll }), open()];
+      const slow = gatedLoader();
+      await b.put('stored', 'b');
+      const loading = b.get('loading', slow.load);
+      await slow.started;
+      const values = a.getAll(['new', 'loading', 'stored']);
+      await eventually(() => b.getIfPresent('new')).toBe('all:new');
+      slow.finish('slow');
+      await loading;
+      expect([...(await values).values()]).toEqual(['all:new', 'slow', 'b']);
+      expect(loadAll.mock.calls.map(([keys]) => keys)).toEqual([['new']]);
+      expect(await a.getIfPresent('extra')).toBeUndefined();
+    });
+
+    test('a value that is missing or cannot be stored fails the load, and frees the key', async () => {
+      const a = open({ load: () => undefined, loadAll: () => [] });
+      await expect(a.get('k')).rejects.toMatchObject({ code: 'NO_VALUE' });
+      await expect(a.getAll(['k', 'l'])).rejects.toMatchObject({ code: 'NO_VALUE' });
+      await expect(a.get('k', () => () => {})).rejects.toMatchObject({ code: 'INVALID_VALUE' });
+      expect(await redis.admin.keysOf(prefix)).toEqual([]);
+    });
+
+    test('a loader may ask for other keys, but not for its own', async () => {
+      const a = open(async (n) => (n < 2 ? n : (await a.get(n - 1)) + (await a.get(n - 2))));
+      expect(await a.get(20)).toBe(6765);
+      const cycle = a.get('k', () => a.get('k'));
+      await expect(cycle).rejects.toMatchObject({ code: 'RECURSIVE_LOAD' });
+    });
+
+    test.each([
+      ['is of another version', (key) => ['HSET', key, 'value', '\x02\x00abcdefg']],
+      ['fails its checksum', (key) => ['HSET', key, 'value', '\x01\x00abcdefg']],
+      ['has only garbage', (key) => ['HSET', key, 'value', '', 'stamp', '*', 'expires', 'x']],
+      ['is not a hash', (key) => ['SET', key, 'garbage']],
+    ])('an entry that %s is a miss, is reported, and is replaced', async (_, damage) => {
+      await open().put('k', 'good');
+      await redis.admin.send(...damage(await onlyKey()));
+      const b = open(countingLoader());
+      expect(await b.getIfPresent('k')).toBeUndefined();
+      expect(await b.get('k')).toBe('k#1');
+      expect(b.errors.map(({ code }) => code)).toEqual(['INVALID_VALUE', 'INVALID_VALUE']);
+      expect(await open().getIfPresent('k')).toBe('k#1');
+    });
+  });
+
+  describe('writes', () => {
+    test('put stores in both tiers, and is not undone by its own message', async () => {
+      const [a, b] = [open(), open()];
+      await a.get('marker', () => 0);
+      await Promise.all(range(100).map((key) => a.put(key, key)));
+      await b.invalidate('marker');
+      await eventually(() => a.local.getIfPresent('marker')).toBeUndefined();
+      expect(a.local.size()).toBe(100);
+    });
+
+    test('writes that are not awaited land in order, from the first call on', async () => {
+      await redis.admin.send('SCRIPT', 'FLUSH');
+      const a = open();
+      await Promise.all([a.put('k', 1), a.invalidate('k'), a.put('k', 2), a.put('k', 3)]);
+      expect([await a.getIfPresent('k'), await open().getIfPresent('k')]).toEqual([3, 3]);
+    });
+
+    test('put takes its key and value as they are when it is called', async () => {
+      const a = open();
+      const [key, value] = [{ id: 1 }, { n: 1 }];
+      const writing = a.put(key, value);
+      key.id = value.n = 2;
+      await writing;
+      expect([...a.local.asMap()]).toEqual([[{ id: 1 }, { n: 1 }]]);
+    });
+
+    test('invalidateAll(keys) removes those keys alone', async () => {
+      const [a, b] = [open(String), open(String)];
+      await a.getAll([1, 2, 3]);
+      await b.invalidateAll(new Set([1, 3]));
+      await eventually(() => [...a.local.asMap().keys()]).toEqual([2]);
+      await onlyKey();
+    });
+
+    test('bad keys and values are refused, and nothing changes', async () => {
+      const a = open();
+      await a.put('k', 1);
+      for (const bad of [undefined, 'k', ['k', Symbol()]]) {
+        await expect(a.invalidateAll(bad)).rejects.toMatchObject({ code: 'INVALID_KEY' });
+      }
+      await expect(a.put('k', undefined)).rejects.toMatchObject({ code: 'INVALID_VALUE' });
+      await expect(a.put('k', 2, 100)).rejects.toMatchObject({ code: 'INVALID_OPTION' });
+      await expect(a.get('x')).rejects.toMatchObject({ code: 'NO_LOADER' });
+      await expect(a.getAll(['x'])).rejects.toMatchObject({ code: 'NO_LOADER' });
+      expect([a.local.getIfPresent('k'), await open().getIfPresent('k')]).toEqual([1, 1]);
+    });
+
+    test('invalidateAll keeps to its prefix, whatever that contains', async () => {
+      const endings = [
+        '',
+        '*',
+        '?',
+        '[a-z]',
+        'a',
+        '\\',
+        '\\*',
+        ':',
+        ':tc',
+        ':tc:',
+        '{}',
+        '{x',
+        'é 😀',
+      ];
+      const caches = endings.map((ending) => open(undefined, { prefix: prefix + ending }));
+      const strangers = [`${prefix}:1`, `${prefix}:tc:short`, `${prefix}:${'x'.repeat(43)}`];
+      for (const key of strangers) await redis.admin.send('SET', key, 'kept');
+      await Promise.all(caches.map((cache) => cache.put('k', 1)));
+      await redis.admin.send('CONFIG', 'RESETSTAT');
+      for (const [i, cache] of caches.entries()) {
+        expect(cache.local.size()).toBe(1);
+        await cache.invalidateAll();
+        expect(await cache.getIfPresent('k')).toBeUndefined();
+        expect(await redis.admin.keysOf(prefix)).toHaveLength(caches.length - i - 1 + 3);
+      }
+      const commands = await redis.admin.send('INFO', 'commandstats');
+      expect(commands).toContain(`cmdstat_keys:calls=${caches.length},`);
+      expect(commands).not.toContain('flush');
+    });
+
+    test('invalidateAll finds more keys than one SCAN returns', async () => {
+      const a = open();
+      await Promise.all(range(2500).map((key) => a.put(key, key)));
+      await a.invalidateAll();
+      expect(await redis.admin.keysOf(prefix)).toEqual([]);
+    });
+
+    test('a message that cannot be read drops everything', async () => {
+      const a = open(String);
+      await a.get('k');
+      await redis.admin.send('PUBLISH', `${prefix}:tc`, '\x02 from a later release');
+      await eventually(() => a.local.size()).toBe(0);
+    });
+  });
+
+  describe('lifetimes', () => {
+    test.each(['get', 'getAll', 'getIfPresent'])(
+      '%s copies what is left of one',
+      async (method) => {
+        await open(undefined, { ttl: '1h' }).put('k', 1);
+        await redis.admin.send('PEXPIRE', await onlyKey(), '20000');
+        const loader = { load: String, loadAll: () => [] };
+        const b = open(loader, { ttl: '1h' }, builder.expireAfterWrite('1d'));
+        await b[method](method === 'getAll' ? ['k'] : 'k');
+        const leftMs = await redis.admin.send('PTTL', await onlyKey());
+        expect(b.local.inspect('k').expiresIn).toBeLessThanOrEqual(leftMs + 1);
+        expect(b.local.inspect('k').expiresIn).toBeGreaterThan(10_000);
+      },
+    );
+
+    test.each([
+      ['the tier', builder.expireAfterWrite('1d'), 3_600_000],
+      ['expireAfterWrite', builder.expireAfterWrite('1m'), 60_000],
+      ['expireAfter', builder.expireAfter(() => '2m'), 120_000],
+    ])('the shorter one holds locally: that of %s', async (_, ownBuilder, expectedMs) => {
+      const a = open(String, { ttl: '1h' }, ownBuilder);
+      await a.put('put', 1);
+      await a.get('loaded');
+      for (const key of ['put', 'loaded']) {
+        expect(a.local.inspect(key).expiresIn).toBeLessThanOrEqual(expectedMs);
+        expect(a.local.inspect(key).expiresIn).toBeGreaterThan(expectedMs - 20_000);
+      }
+    });
+
+    test('the ttl of a call replaces that of the tier', async () => {
+      const a = open(undefined, { ttl: '1m' });
+      const secondsLeft = async () => redis.admin.send('TTL', await onlyKey());
+      await a.get('k', () => 1, { ttl: '1h' });
+      expect(await secondsLeft()).toBeGreaterThan(3500);
+      await a.put('k', 1, { ttl: 2 ** 40 + 0.5 });
+      expect(await secondsLeft()).toBeGreaterThan(2 ** 30);
+      for (const ttl of [Infinity, Number.MAX_SAFE_INTEGER]) {
+        await a.put('k', 1, { ttl });
+        expect(await secondsLeft()).toBe(-1);
+      }
+      await a.put('k', 1);
+      expect(await secondsLeft()).toBeLessThanOrEqual(60);
+      await a.put('k', 1, { ttl: 0 });
+      expect(await a.getIfPresent('k')).toBeUndefined();
+    });
+  });
+
+  describe('refresh', () => {
+    test.each([
+      ['holds the key', builder, true],
+      ['does not hold the key', builder, false],
+      ['can hold nothing', builder.maximumSize(0), true],
+    ])('reaches the loader and other processes, when the cache %s', async (_, own, isRead) => {
+      const load = countingLoader();
+      const [a, b] = [open(load, {}, own), open(load)];
+      await b.get('k');
+      if (isRead) await a.get('k');
+      await a.refresh('k');
+      expect(await a.get('k')).toBe('k#2');
+      await eventually(() => b.get('k')).toBe('k#2');
+      expect(load.keys).toHaveLength(2);
+    });
+
+    test('passes the old value to reload, and keeps the result locally', async () => {
+      const a = open({ load: () => 1, reload: (_, old) => old + 1 });
+      await a.refresh('k');
+      await a.refresh('k');
+      await a.getIfPresent('a round trip');
+      expect(a.local.getIfPresent('k')).toBe(2);
+    });
+
+    test('refreshAfterWrite reaches the loader', async () => {
+      const a = open(countingLoader(), {}, builder.refreshAfterWrite(1));
+      await eventually(() => a.get('k')).not.toBe('k#1');
+    });
+
+    test('one that fails keeps the old value and its lifetime', async () => {
+      const failure = new Error('no');
+      const a = open(() => Promise.reject(failure), { ttl: '1m' });
+      await a.put('k', 'old');
+      await a.refresh('k');
+      expect(a.errors).toEqual([failure]);
+      expect(await open().getIfPresent('k')).toBe('old');
+      expect(await redis.admin.send('TTL', await onlyKey())).toBeLessThanOrEqual(60);
+    });
+
+    test('others read the old value meanwhile, and join the reload', async () => {
+      const [slow, load, proxy] = [gatedLoader(), countingLoader(), await proxyFor(redis)];
+      const [a, b] = [open(slow.load), open(load, { url: proxy.url })];
+      await a.put('k', 'old');
+      const refreshes = [a.refresh('k')];
+      await slow.started;
+      await eventually(async () => [await b.get('k'), b.local.size()]).toEqual(['old', 1]);
+      const [link] = proxy.links(false);
+      const answered = link.down.hold();
+      refreshes.push(b.refresh('k'));
+      await answered;
+      link.down.release();
+      slow.finish('new');
+      await Promise.all(refreshes);
+      expect(await b.get('k')).toBe('new');
+      expect(load.keys).toEqual([]);
+    });
+
+    test('an entry expires on time during a reload, whose result still lands', async () => {
+      const slow = gatedLoader();
+      const [a, b] = [open(slow.load), open()];
+      await a.put('k', 'old', { ttl: '1h' });
+      const refreshing = a.refresh('k');
+      await slow.started;
+      await redis.admin.send('HSET', await onlyKey(), 'expires', '1');
+      expect(await b.getIfPresent('k')).toBeUndefined();
+      slow.finish('new');
+      await refreshing;
+      expect(await b.getIfPresent('k')).toBe('new');
+    });
+
+    test('an old value that is copied again during a reload does not stay', async () => {
+      const slow = gatedLoader();
+      const a = open(slow.load);
+      await a.put('k', 'old');
+      const refreshing = a.refresh('k');
+      await slow.started;
+      a.local.invalidate('k');
+      expect(await a.get('k')).toBe('old');
+      slow.finish('new');
+      await refreshing;
+      await eventually(() => a.get('k')).toBe('new');
+    });
+  });
+
+  describe('leases', () => {
+    test('one is renewed for as long as the load runs', async () => {
+      const [slow, load] = [gatedLoader(), countingLoader()];
+      const [a, b] = [open(slow.load, { lease: 600 }), open(load)];
+      const first = a.get('k');
+      await slow.started;
+      const second = b.get('k');
+      await sleep(1400);
+      slow.finish('slow');
+      expect([await first, await second, load.keys]).toEqual(['slow', 'slow', []]);
+    });
+
+    test('a load that has lost its lease still stores, if it ends first', async () => {
+      const [first, second] = [gatedLoader(), gatedLoader()];
+      const [a, b] = [open(first.load, { lease: '1h' }), open(second.load)];
+      const firstGet = a.get('k');
+      await first.started;
+      await redis.admin.send('HSET', await onlyKey(), 'until', '1');
+      const secondGet = b.get('k');
+      await second.started;
+      first.finish('first');
+      await firstGet;
+      second.finish('second');
+      await secondGet;
+      expect([await a.get('k'), await b.get('k')]).toEqual(['first', 'first']);
+    });
+
+    test('loadTimeout and close release one, though the loader goes on', async () => {
+      const never = gatedLoader();
+      const a = open(never.load, { lease: '1h' }, builder.loadTimeout(100));
+      await expect(a.get('k')).rejects.toMatchObject({ code: 'LOAD_TIMEOUT' });
+      await eventually(() => redis.admin.keysOf(prefix)).toEqual([]);
+
+      const other = gatedLoader();
+      const b = open(other.load, { lease: '1h' });
+      const outcome = b.get('k').catch((error) => error.code);
+      await other.started;
+      await b.close();
+      expect([await outcome, await redis.admin.keysOf(prefix)]).toEqual(['CLOSED', []]);
+    });
+  });
+
+  describe('close', () => {
+    test('finishes writes, refuses later calls, and ends its connections', async () => {
+      const proxy = await proxyFor(redis);
+      const a = open(String, { url: proxy.url });
+      const writing = a.put('k', 1);
+      await a[Symbol.asyncDispose]();
+      await writing;
+      expect(await open().getIfPresent('k')).toBe(1);
+      for (const method of ['get', 'getIfPresent', 'invalidate', 'refresh']) {
+        await expect(a[method]('k')).rejects.toMatchObject({ code: 'CLOSED' });
+      }
+      await expect(a.put('k', 2)).rejects.toMatchObject({ code: 'CLOSED' });
+      await expect(a.invalidateAll()).rejects.toMatchObject({ code: 'CLOSED' });
+      await eventually(() => [...proxy.links(true), ...proxy.links(false)]).toEqual([]);
+    });
+
+    test.each([2, 3])("leaves the user's own RESP%i client open", async (RESP) => {
+      const client = createClient({ url: redis.url, RESP });
+      const a = open(countingLoader(), { url: undefined, client });
+      await expect(a.put('k', 1)).rejects.toThrow(/connect\(\)/);
+      await client.connect();
+      onTestFinished(() => client.destroy());
+      await a.put('k', Buffer.from([255, 0]));
+      a.local.invalidateAll();
+      expect(await a.get('k')).toEqual(Buffer.from([255, 0]));
+      await open().invalidate('k');
+      await eventually(() => a.get('k')).toBe('k#1');
+      await a.invalidateAll();
+      await a.close();
+      expect(await client.ping()).toBe('PONG');
+    });
+  });
+
+  test('one shared cache cannot stand in front of two prefixes', () => {
+    const shared = builder.shared(prefix);
+    open(undefined, {}, shared);
+    const mismatch = expect.objectContaining({ code: 'CONFIG_MISMATCH' });
+    expect(() => open(undefined, { prefix: 'another' }, shared)).toThrow(mismatch);
+  });
+});
