@@ -140,3 +140,10 @@ describe.for(pages)('%s', (page) => {
     });
   }
 });
+
+test('docs/errors-and-limits.md has a remedy for every error code', () => {
+  const codes = [...read('src/support/errors.ts').matchAll(/^ {2}\| '(\w+)'/gm)];
+  const rows = [...read('docs/errors-and-limits.md').matchAll(/^\| `([A-Z_]+)` /gm)];
+  expect(codes.length).toBeGreaterThan(0);
+  expect(rows.map(([, code]) => code).sort()).toEqual(codes.map(([, code]) => code).sort());
+});
