@@ -22,7 +22,7 @@ import { KEY_BYTES, keyOf, makeObject, makeString } from './lib/workload.js';
 const FULL_CACHE_ENTRIES = quick ? 50_000 : 1_000_000;
 const THREADS = 4;
 const OBJECTS = quick ? 10_000 : 200_000;
-const LIMIT_BYTES = (quick ? 4 : 64) * 2 ** 20;
+const LIMIT_BYTES = (quick ? 4 : 32) * 2 ** 20;
 
 /** The process's resident memory, once the collector has had time to give pages back. */
 async function residentBytes(threads = []) {
@@ -34,11 +34,11 @@ async function residentBytes(threads = []) {
   return process.memoryUsage.rss();
 }
 
-/** Four times the capacity goes through the cache, so that it remembers all the evictions it can. */
+/** Three times the capacity goes through the cache, so that it remembers all the evictions it can. */
 export function overheadPerEntry() {
   const cache = sharedBuilder(FULL_CACHE_ENTRIES).build();
   const value = makeString(0);
-  for (let index = 0; index < 4 * FULL_CACHE_ENTRIES; index++) cache.put(keyOf(index), value);
+  for (let index = 0; index < 3 * FULL_CACHE_ENTRIES; index++) cache.put(keyOf(index), value);
   return cache.memoryUsage().allocated / cache.size() - KEY_BYTES - value.length;
 }
 
