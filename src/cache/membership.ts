@@ -43,9 +43,18 @@ export interface Member {
   refreshEagerly(): void;
 }
 
+/**
+ * Lives as long as its member. A `WeakRef` holds its target until the event loop turns, so it refers
+ * to this, which `leave` can empty. Otherwise a loop would keep every cache that it had closed.
+ */
+interface Link {
+  member: Member | undefined;
+  entry: Entry | undefined;
+}
+
 interface Entry {
   membership: Membership;
-  member: WeakRef<Member>;
+  link: WeakRef<Link>;
   /** Set for a member that others rely on, to keep it from being collected. */
   pinned?: Member;
   roles: number;
@@ -58,7 +67,7 @@ export class Membership {
   readonly shapes: ShapeTable;
   readonly frozen: FrozenValues | undefined;
   private readonly entries = new Set<Entry>();
-  private readonly entryOf = new WeakMap<Member, Entry>();
+  private readonly linkOf = new WeakMap<Member, Link>();
   private readonly roleCounts = new Map<number, number>();
   private roles = 0;
   private handle: Handle | undefined;
@@ -115,12 +124,13 @@ export class Membership {
 
   /** Takes up the duties that `member` makes possible. May be called again, to pin it. */
   enrol(member: Member, isPinned: boolean): void {
-    let entry = this.entryOf.get(member);
+    let entry = this.linkOf.get(member)?.entry;
     if (!entry) {
       if (this.entries.size === 0) this.begin();
-      entry = { membership: this, member: new WeakRef(member), roles: member.roles };
+      const link: Link = { member, entry: undefined };
+      entry = link.entry = { membership: this, link: new WeakRef(link), roles: member.roles };
       this.entries.add(entry);
-      this.entryOf.set(member, entry);
+      this.linkOf.set(member, link);
       dropped.register(member, entry, entry);
       this.countRoles(entry.roles, 1);
     }
@@ -132,9 +142,13 @@ export class Membership {
 
   /** Call when a cache object is closed, whether or not it was enrolled. */
   leave(member: Member): void {
-    const entry = this.entryOf.get(member);
-    if (entry) this.remove(entry);
-    else if (this.entries.size === 0) this.store.memory.release();
+    const link = this.linkOf.get(member);
+    if (link?.entry) {
+      this.remove(link.entry);
+      link.member = link.entry = undefined;
+    } else if (this.entries.size === 0) {
+      this.store.memory.release();
+    }
   }
 
   remove(entry: Entry): void {
@@ -220,7 +234,7 @@ export class Membership {
   private memberWith(role: number): Member | undefined {
     if (!(this.roles & role)) return undefined;
     for (const entry of this.entries) {
-      const member = entry.roles & role ? entry.member.deref() : undefined;
+      const member = entry.roles & role ? entry.link.deref()?.member : undefined;
       if (member) return member;
     }
     return undefined;

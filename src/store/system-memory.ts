@@ -20,12 +20,21 @@ export function memoryLimits(): MemoryLimits {
   return (limits = { availableBytes, addressSpaceBytes });
 }
 
+/** The addresses that the process has reserved, or 0 where the system does not say. */
+export function addressSpaceInUseBytes(): number {
+  return 1024 * (numberInFile('/proc/self/status', /^VmSize:\s+(\d+)/m) ?? 0);
+}
+
 function resourceLimit(name: string): number {
+  return numberInFile('/proc/self/limits', new RegExp(`^Max ${name}\\s+(\\d+)`, 'm')) ?? Infinity;
+}
+
+function numberInFile(path: string, pattern: RegExp): number | undefined {
   try {
-    const line = new RegExp(`^Max ${name}\\s+(\\d+)`, 'm');
-    return Number(line.exec(readFileSync('/proc/self/limits', 'latin1'))?.[1] ?? Infinity);
+    const digits = pattern.exec(readFileSync(path, 'latin1'))?.[1];
+    return digits === undefined ? undefined : Number(digits);
   } catch {
-    // Only Linux has the file.
-    return Infinity;
+    // Only Linux has these files.
+    return undefined;
   }
 }
