@@ -1,6 +1,6 @@
 import type { LoadContext, LoadFunction } from '../loading/types.js';
-import { brief } from '../support/brief.js';
 import { CacheError } from '../support/errors.js';
+import { toKeyList } from './call-arguments.js';
 import type { CacheStats } from './stats.js';
 import type {
   Cache,
@@ -133,13 +133,7 @@ export abstract class AbstractLoadingCache<K, V>
 }
 
 function distinct<K>(keys: Keys<K> | undefined, method: string): K[] {
-  if (typeof keys === 'object' && keys !== null && Symbol.iterator in keys) {
-    return [...new Set(keys)];
-  }
-  throw new CacheError(
-    'INVALID_KEY',
-    `${method} takes an array or another iterable of keys, not ${brief(keys)}.`,
-  );
+  return [...new Set(toKeyList(keys as Keys<K>, method))];
 }
 
 function unsupported(cache: object, method: string): CacheError {

@@ -66,9 +66,12 @@ export class CacheBuilder<in out K = unknown, in out V = unknown> {
   }
 
   /** Weighs an entry for `maximumWeight`, once, when it is written. Weight 0 is never evicted. */
-  weigher<Key extends K = K, Value extends V = V>(
+  weigher(weigher: (key: K, value: V) => number): CacheBuilder<K, V>;
+  /** The same, taking the cache's types from `weigher`. */
+  weigher<Key extends K, Value extends V>(
     weigher: (key: Key, value: Value) => number,
-  ): CacheBuilder<Key, Value> {
+  ): CacheBuilder<Key, Value>;
+  weigher(weigher: unknown): CacheBuilder<K, V> {
     return withThread(this, 'weigher', weigher);
   }
 
@@ -96,9 +99,12 @@ export class CacheBuilder<in out K = unknown, in out V = unknown> {
   }
 
   /** Each write chooses its own lifetime. Use it in place of `expireAfterWrite`. */
-  expireAfter<Key extends K = K, Value extends V = V>(
+  expireAfter(lifetime: (key: K, value: V) => Duration): CacheBuilder<K, V>;
+  /** The same, taking the cache's types from `lifetime`. */
+  expireAfter<Key extends K, Value extends V>(
     lifetime: (key: Key, value: Value) => Duration,
-  ): CacheBuilder<Key, Value> {
+  ): CacheBuilder<Key, Value>;
+  expireAfter(lifetime: unknown): CacheBuilder<K, V> {
     return withThread(this, 'expireAfter', lifetime);
   }
 
@@ -149,9 +155,12 @@ export class CacheBuilder<in out K = unknown, in out V = unknown> {
   }
 
   /** Hears of each removal, on the thread whose call caused it, before that call returns. */
-  removalListener<Key extends K = K, Value extends V = V>(
+  removalListener(listener: RemovalListener<K, V>): CacheBuilder<K, V>;
+  /** The same, taking the cache's types from `listener`. */
+  removalListener<Key extends K, Value extends V>(
     listener: RemovalListener<Key, Value>,
-  ): CacheBuilder<Key, Value> {
+  ): CacheBuilder<Key, Value>;
+  removalListener(listener: unknown): CacheBuilder<K, V> {
     return withThread(this, 'removalListener', listener);
   }
 
@@ -159,9 +168,12 @@ export class CacheBuilder<in out K = unknown, in out V = unknown> {
    * Gets the errors that have no caller to throw to, such as a failed reload or a throwing
    * listener. By default they become process warnings.
    */
-  onError<Key extends K = K>(
+  onError(handler: (error: unknown, key: K | undefined) => void): CacheBuilder<K, V>;
+  /** The same, taking the cache's types from `handler`. */
+  onError<Key extends K>(
     handler: (error: unknown, key: Key | undefined) => void,
-  ): CacheBuilder<Key, V> {
+  ): CacheBuilder<Key, V>;
+  onError(handler: unknown): CacheBuilder<K, V> {
     return withThread(this, 'onError', handler);
   }
 
@@ -252,7 +264,9 @@ export class CacheBuilder<in out K = unknown, in out V = unknown> {
     loader: LoadFunction<Key, Value> | Loader<Key, Value>,
   ): LoadingCache<Key, Value>;
   /** A cache that loads what is absent, with a function or with `{ load, loadAll?, reload? }`. */
-  build<Key extends K = K>(loader: LoadFunction<Key, V> | Loader<Key, V>): LoadingCache<Key, V>;
+  build(loader: LoadFunction<K, V> | Loader<K, V>): LoadingCache<K, V>;
+  /** The same, taking the type of the keys from the loader. */
+  build<Key extends K>(loader: LoadFunction<Key, V> | Loader<Key, V>): LoadingCache<Key, V>;
   build(loadOrLoader?: unknown): Cache<K, V> {
     const options = optionsOf<K, V>(this);
     const loader = loadOrLoader === undefined ? undefined : toLoader<K, V>(loadOrLoader);

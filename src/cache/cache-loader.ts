@@ -4,7 +4,7 @@ import { requireFunction } from './arguments.js';
 /** A base class for loaders. Any object with `load` works as well. */
 export abstract class CacheLoader<K, V> implements Loader<K, V> {
   /** A loader that calls `load`, a function of the key or of nothing. */
-  static from<K, V>(load: LoadFunction<K, V>): CacheLoader<K, V> {
+  static from<K, V>(load: LoadFunction<K, V>): Pick<CacheLoader<K, V>, 'load'> {
     requireFunction(load, 'CacheLoader.from');
     return new FunctionLoader(load);
   }

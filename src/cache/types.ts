@@ -1,4 +1,5 @@
 /// <reference lib="esnext.disposable" preserve="true" />
+/// <reference types="node" preserve="true" />
 import type { Classes, Codec } from '../codec/types.js';
 import type { LoadContext, Loader, LoadFunction } from '../loading/types.js';
 import type { ByteSize, Duration } from '../support/units.js';

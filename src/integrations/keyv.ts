@@ -1,21 +1,16 @@
 import { requireMethods } from '../cache/arguments.js';
 import type { Cache } from '../cache/types.js';
 
-/** A store in the shape of Keyv 5, which Keyv 6 accepts too. Only Keyv calls its methods. */
+/** A store in the shape of Keyv 5, which Keyv 6 accepts too. It also has the optional methods. */
 export interface KeyvStore {
   readonly opts: Record<string, unknown>;
   /** Set by the Keyv that uses this store. */
   namespace?: string | undefined;
-  get(key: string): Promise<unknown>;
-  getMany(keys: string[]): Promise<unknown[]>;
+  get<Value>(key: string): Promise<Value | undefined>;
   set(key: string, value: unknown, ttlMs?: number): Promise<boolean>;
-  setMany(entries: { key: string; value: unknown; ttl?: number }[]): Promise<boolean[]>;
-  has(key: string): Promise<boolean>;
-  hasMany(keys: string[]): Promise<boolean[]>;
   delete(key: string): Promise<boolean>;
-  deleteMany(keys: string[]): Promise<boolean>;
   clear(): Promise<void>;
-  iterator(namespace?: string): AsyncGenerator<[string, unknown], void>;
+  on(event: string, listener: (...args: unknown[]) => void): this;
 }
 
 /**
@@ -38,8 +33,8 @@ class CacheAsKeyvStore<V> implements KeyvStore {
 
   constructor(private readonly cache: Cache<string, V>) {}
 
-  async get(key: string): Promise<unknown> {
-    return this.cache.getIfPresent(this.cacheKey(key));
+  async get<Value>(key: string): Promise<Value | undefined> {
+    return this.cache.getIfPresent(this.cacheKey(key)) as Value | undefined;
   }
 
   async getMany(keys: string[]): Promise<unknown[]> {
@@ -85,6 +80,11 @@ class CacheAsKeyvStore<V> implements KeyvStore {
     for (const [key, value] of this.cache.asMap()) {
       if (hasPrefix(key, prefix)) yield [key.slice(prefix.length), value];
     }
+  }
+
+  /** There is no connection to fail, so no event is ever emitted. */
+  on(): this {
+    return this;
   }
 
   private cacheKey(key: string): string {

@@ -7,6 +7,7 @@
 
 import type { ThreadOptions } from '../../cache/options.js';
 import type { Codec } from '../../codec/types.js';
+import { isThenable } from '../../loading/trace.js';
 
 const MARKER = '\0threadcache:undefined';
 const MARKER_BYTES = Buffer.from(MARKER);
@@ -15,8 +16,7 @@ const MARKER_BYTES = Buffer.from(MARKER);
 export function toStored(result: unknown): unknown {
   if (result === undefined) return MARKER;
   if (typeof result === 'string') return result.startsWith(MARKER) ? MARKER + result : result;
-  const isThenable = typeof (result as Partial<PromiseLike<unknown>> | null)?.then === 'function';
-  return isThenable ? Promise.resolve(result).then(toStored) : result;
+  return isThenable(result) ? Promise.resolve(result).then(toStored) : result;
 }
 
 /** The result that a stored value stands for. */
