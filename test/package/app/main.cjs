@@ -1,0 +1,1 @@
+require('./squares.cjs').square(7).then(console.log);

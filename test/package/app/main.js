@@ -1,0 +1,3 @@
+import { square } from './squares.js';
+
+square(7).then(console.log);

@@ -1,0 +1,3 @@
+import { square } from './squares.cjs';
+
+square(7).then(console.log);

@@ -1,0 +1,4 @@
+// An enum, which Node's own type stripping cannot run.
+export enum Power {
+  Square = 2,
+}
