@@ -110,13 +110,12 @@ export class Core<K, V> implements LoadHost<K, V>, ReadHost<K, V>, WriteHost<K, 
     return this.reloadAll([key], plan ?? {}, false)[0];
   }
 
-  /** Starts the reloads of keys that are due. Returns the values of those that have finished. */
+  /** Starts the reloads of keys that are due. Returns the values of those that have finished here. */
   reloadAll(keys: LocatedKey<K>[], plan: Plan<K, V>, mayBatch: boolean): (V | undefined)[] {
-    return this.loads
-      .reloadDue(keys, plan, mayBatch)
-      .map(
-        (flight) => flight?.ending?.loaded && this.copyOfLoaded(flight.key, flight.ending.loaded),
-      );
+    return this.loads.reloadDue(keys, plan, mayBatch).map((flight) => {
+      const loaded = flight?.call && flight.ending?.loaded;
+      return loaded && this.copyOfLoaded(flight.key, loaded);
+    });
   }
 
   /**

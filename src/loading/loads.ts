@@ -132,7 +132,8 @@ export class Loads<K, V> {
   /** Records that `parent` waits for the flight. Throws if the flight is waiting for `parent`. */
   private link(flight: Flight<K, V>, parent: LoaderCall | undefined): Wait | undefined {
     if (!parent || parent.isOver) return undefined;
-    const wait = linkToClaim(this.host.store.threads, parent.node(), flight.ticket);
+    const server = flight.isHolder ? this.serverNode() : NO_RUNNER;
+    const wait = linkToClaim(this.host.store.threads, parent.node(), flight.ticket, server);
     if (flight.needsLaunch || !wait) return wait;
     if (!new WaitSnapshot().needsLoad(flight.ticket.id, parent.node())) return wait;
     wait.unlink();
@@ -142,13 +143,12 @@ export class Loads<K, V> {
 
   /** Sleeps until the load changes or it is time to check on it. Throws if it can never end. */
   private block(flight: Flight<K, V>, pending: Pending, parent: LoaderCall | undefined): void {
-    const { threads, seats, members } = this.host.store;
+    const { threads } = this.host.store;
     const { id } = flight.ticket;
     const isQueued = pending.status.state === ClaimState.QUEUED;
     if (isQueued) this.flights.summonFor(flight, true);
-    const server = isQueued && !seats ? members.elect(Role.LOADER) : 0;
-    const serverNode = server === 0 ? NO_RUNNER : threadNode(threads.threadIdOf(server));
-    const wait = flight.ending ? undefined : linkThread(threads, flight.ticket, serverNode);
+    const server = isQueued ? this.serverNode() : NO_RUNNER;
+    const wait = flight.ending ? undefined : linkThread(threads, flight.ticket, server);
     if (!wait) return;
     try {
       const waits = new WaitSnapshot();
@@ -161,6 +161,13 @@ export class Loads<K, V> {
     } finally {
       wait.unlink();
     }
+  }
+
+  /** The node of the thread that will run a queued load, unless that is the pool's job. */
+  private serverNode(): number {
+    const { threads, seats, members } = this.host.store;
+    const server = seats ? 0 : members.elect(Role.LOADER);
+    return server === 0 ? NO_RUNNER : threadNode(threads.threadIdOf(server));
   }
 
   /** Whether every thread of a full pool is blocked, waiting for this one. */

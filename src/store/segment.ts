@@ -60,9 +60,7 @@ export class Segment {
   /** Records a hit. Takes no lock. */
   touchAt(row: number, nowMs: number): void {
     this.touch(row);
-    if (this.entries.expireAfterAccessMs !== Infinity && nowMs > this.rows.accessedAtMs(row)) {
-      this.rows.setAccessedAtMs(row, nowMs);
-    }
+    this.noteAccess(row, nowMs);
   }
 
   /** Stores an entry. Returns its row, 0 if it left at once, or `CONFLICT`. */
@@ -73,7 +71,9 @@ export class Segment {
       if (expected && !this.holds(row, expected, draft.nowMs)) return CONFLICT;
       entries.prepare(row, draft);
       this.beatLoad(draft.key, draft.hash, Cause.REPLACED);
-      return this.putAndTidy(row, draft);
+      const written = this.putAndTidy(row, draft);
+      if (entries.reloads && written !== 0) this.noteAccess(written, draft.nowMs);
+      return written;
     });
   }
 
@@ -216,7 +216,7 @@ export class Segment {
       const keys: Packet[] = [];
       for (let steps = 0; steps < count && reloads.firstPriority() < nowMs; steps++) {
         const row = reloads.firstRow();
-        if (this.entries.isLive(row, nowMs)) keys.push(records.keyOf(this.rows.targetOf(row)));
+        if (this.isWanted(row, nowMs)) keys.push(records.keyOf(this.rows.targetOf(row)));
         reloads.file(row, againAtMs);
         this.arena.commit();
       }
@@ -234,6 +234,21 @@ export class Segment {
     const written = this.entries.put(row, draft);
     this.expireBefore(draft.nowMs - this.staleMs, EXPIRY_STEPS_PER_WRITE);
     return written;
+  }
+
+  private noteAccess(row: number, nowMs: number): void {
+    if (this.entries.expireAfterAccessMs !== Infinity && nowMs > this.rows.accessedAtMs(row)) {
+      this.rows.setAccessedAtMs(row, nowMs);
+    }
+  }
+
+  /** A reload renews an entry, so eager ones must stop if an unused entry is ever to expire. */
+  private isWanted(row: number, nowMs: number): boolean {
+    const { expireAfterAccessMs } = this.entries;
+    if (!this.entries.isLive(row, nowMs)) return false;
+    return (
+      expireAfterAccessMs === Infinity || nowMs < this.rows.accessedAtMs(row) + expireAfterAccessMs
+    );
   }
 
   private holds(row: number, expected: Version, nowMs: number): boolean {

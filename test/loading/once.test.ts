@@ -1,7 +1,7 @@
 import { CacheBuilder } from 'threadcache';
 import { describe, expect, test } from 'vitest';
 import { audit } from '../support/audit.js';
-import { buildPooled, closing, Gate, startThread, uniqueName } from '../support/threads.js';
+import { buildPooled, closing, Gate, borrowThread, startThread } from '../support/threads.js';
 
 const KEYS = 1000;
 const THREADS = 4;
@@ -9,10 +9,10 @@ const THREADS = 4;
 const newCounts = () => new Int32Array(new SharedArrayBuffer(4 * KEYS));
 
 /** Each thread's `state.cache` is asked for every key, all threads starting together. */
-async function askTogether(open, args, method) {
+async function askTogether(open, args, method, getThread = borrowThread) {
   const start = new Gate();
   const answers = Array.from({ length: THREADS }, async () => {
-    const thread = startThread();
+    const thread = getThread();
     await thread.run(open, ...args);
     return thread.run(
       async ({ state: { cache } }, start, count, method) => {
@@ -47,18 +47,20 @@ function attachWithoutLoader({ attach, state }, handle) {
 
 describe.each(['get', 'getSync', 'getAll'])('4 threads %s the same 1,000 keys', (method) => {
   test('with a loader in each thread, it runs 1,000 times', async () => {
-    const [name, counts] = [uniqueName(), newCounts()];
-    const cache = closing(CacheBuilder.newBuilder().shared(name).recordStats().build());
-    const join = ({ CacheBuilder, state, threadId, sleep }, name, counts, isAsync) => {
-      state.cache = CacheBuilder.newBuilder()
-        .shared(name)
-        .recordStats()
-        .build((key) => {
-          Atomics.add(counts, key, 1);
-          return isAsync ? sleep(1, { key, threadId }) : { key, threadId };
-        });
+    const counts = newCounts();
+    const cache = closing(CacheBuilder.newBuilder().recordStats().build());
+    const attachWithLoader = ({ attach, state, threadId, sleep }, handle, counts, isAsync) => {
+      const loader = (key) => {
+        Atomics.add(counts, key, 1);
+        return isAsync ? sleep(1, { key, threadId }) : { key, threadId };
+      };
+      state.cache = attach(handle, { loader });
     };
-    const answers = await askTogether(join, [name, counts, method !== 'getSync'], method);
+    const answers = await askTogether(
+      attachWithLoader,
+      [cache.handle(), counts, method !== 'getSync'],
+      method,
+    );
     expect(expectOneLoadEach(cache, counts, answers)).not.toContain(0);
   });
 
@@ -90,7 +92,7 @@ describe.each(['get', 'getSync', 'getAll'])('4 threads %s the same 1,000 keys', 
           }),
       counts,
     );
-    const answers = await askTogether(attachWithoutLoader, [cache.handle()], method);
+    const answers = await askTogether(attachWithoutLoader, [cache.handle()], method, startThread);
     expect(expectOneLoadEach(cache, counts, answers)).not.toContain(0);
   });
 });

@@ -14,8 +14,9 @@ import { createScope } from './thread-scope.js';
 
 export { Gate, outcomeOf, until } from './thread-scope.js';
 
-/** A worker thread that ends with the test. Calls of `run` may overlap. */
-export function startThread(workerOptions) {
+const idleThreads = [];
+
+function createThread(workerOptions) {
   const worker = new Worker(new URL('./thread-worker.js', import.meta.url), workerOptions);
   const calls = new Map();
   let lastId = 0;
@@ -27,7 +28,7 @@ export function startThread(workerOptions) {
   worker.on('error', (error) => {
     for (const call of calls.values()) call.reject(error);
   });
-  onTestFinished(() => worker.terminate());
+  worker.unref();
   return {
     threadId: worker.threadId,
     /** Never settles if the thread is ended first. */
@@ -37,20 +38,60 @@ export function startThread(workerOptions) {
         worker.postMessage({ id: lastId, source: String(fn), args });
       }),
     terminate: () => worker.terminate(),
+    isIdle: () => calls.size === 0 && worker.threadId !== -1,
   };
+}
+
+/** A new worker thread that ends with the test. Calls of `run` may overlap. */
+export function startThread(workerOptions) {
+  const thread = createThread(workerOptions);
+  onTestFinished(() => thread.terminate());
+  return thread;
+}
+
+/** A worker that an earlier test may have used. That is quicker, but it knows no newer names. */
+export function borrowThread() {
+  const thread = idleThreads.pop() ?? createThread();
+  onTestFinished(async () => {
+    if (!thread.isIdle()) return thread.terminate();
+    await thread.run(clearState);
+    idleThreads.push(thread);
+  });
+  return thread;
+}
+
+async function clearState({ state }) {
+  for (const [name, value] of Object.entries(state)) {
+    await value?.close?.();
+    delete state[name];
+  }
 }
 
 /** The test's own thread, with the same `run`. */
 export function thisThread() {
   const scope = createScope();
+  onTestFinished(() => clearState(scope));
   return { threadId: scope.threadId, run: async (fn, ...args) => fn(scope, ...args) };
 }
 
 /** For `describe.each`: where a second caller runs. */
 export const PLACES = [
   ['one thread', thisThread],
-  ['two threads', startThread],
+  ['two threads', borrowThread],
 ];
+
+/**
+ * Attaches `thread` to the cache, as its `state.cache`, with the `state.options` that `prepare`
+ * sets. The result is the thread, with `call(method, ...args)` for that object.
+ */
+export async function attachOn(thread, cache, prepare, ...args) {
+  if (prepare) await thread.run(prepare, ...args);
+  await thread.run(({ attach, state }, handle) => {
+    state.cache = attach(handle, state.options);
+  }, cache.handle());
+  const call = ({ state }, method, args) => state.cache[method](...args);
+  return { ...thread, call: (method, ...args) => thread.run(call, method, args) };
+}
 
 /** A name for `shared` that no other test has. */
 export function uniqueName() {
