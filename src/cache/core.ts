@@ -78,7 +78,7 @@ export class Core<K, V> implements LoadHost<K, V>, ReadHost<K, V>, WriteHost<K, 
       : createValueCodec({ classes, codec, shapes });
     if (listener || plain.weakValues) store.keepsRemovals = true;
     this.notifier = new Notifier(store, this.keys, this.values, listener, options.onError);
-    this.reads = new Reads(this, membership.frozen);
+    this.reads = new Reads(this, membership.decoded);
     this.writes = new Writes(this, options, plain.expireAfterWriteMs ?? Infinity);
     this.loads = new Loads(this);
   }

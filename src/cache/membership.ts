@@ -18,7 +18,7 @@ import { CacheError } from '../support/errors.js';
 import { MAX_TIMER_MS } from '../support/limits.js';
 import { FakeClock } from '../threads/fake-clock.js';
 import { threadLocal } from '../threads/thread-local.js';
-import { FrozenValues } from './frozen-values.js';
+import { DecodedValues } from './decoded-values.js';
 import { freeName, handleNamed } from './names.js';
 import type { CacheSettings } from './settings.js';
 import { shapeTableIn } from './shape-table.js';
@@ -65,7 +65,7 @@ const dropped = new FinalizationRegistry<Entry>((entry) => entry.membership.remo
 
 export class Membership {
   readonly shapes: ShapeTable;
-  readonly frozen: FrozenValues | undefined;
+  readonly decoded: DecodedValues;
   private readonly entries = new Set<Entry>();
   private readonly linkOf = new WeakMap<Member, Link>();
   private readonly roleCounts = new Map<number, number>();
@@ -80,7 +80,7 @@ export class Membership {
     readonly clock: FakeClock | undefined,
   ) {
     this.shapes = shapeTableIn(store.shapes);
-    this.frozen = settings.plain.frozenValues && new FrozenValues();
+    this.decoded = new DecodedValues(!!settings.plain.frozenValues);
   }
 
   /** Of a new cache. */

@@ -1,12 +1,13 @@
 /** The read path: encode the key, find it in a segment, check its times, decode the value. */
 import { tryDeepFreeze } from '../codec/freeze.js';
 import type { KeyCodec, ValueCodec } from '../codec/types.js';
+import { isStringTag } from '../codec/values.js';
 import type { Loaded, LocatedKey, Plan } from '../loading/host.js';
 import { Sighting, type Version } from '../store/reader.js';
 import type { Segment } from '../store/segment.js';
 import type { Store } from '../store/store.js';
 import type { Packet } from '../support/packet.js';
-import { FrozenValue, type FrozenValues } from './frozen-values.js';
+import { DecodedValue, type DecodedValues } from './decoded-values.js';
 
 /** What a read needs done when it finds more than a plain hit or miss. */
 export interface ReadHost<K, V> {
@@ -33,16 +34,14 @@ export class Reads<K, V> {
   private readonly store: Store;
   private readonly keys: KeyCodec<K>;
   private readonly values: ValueCodec<V>;
-  private readonly frozenByKey: ReadonlyMap<unknown, FrozenValue> | undefined;
 
   constructor(
     private readonly host: ReadHost<K, V>,
-    private readonly frozen: FrozenValues | undefined,
+    private readonly decoded: DecodedValues,
   ) {
     this.store = host.store;
     this.keys = host.keys;
     this.values = host.values;
-    this.frozenByKey = frozen?.byPrimitiveKey;
   }
 
   /**
@@ -50,16 +49,13 @@ export class Reads<K, V> {
    * is a list of `dueKeys` to add it to.
    */
   read(key: K, plan?: Plan<K, V>, dueKeys?: LocatedKey<K>[]): V | undefined {
-    const frozen = this.frozenByKey?.get(key);
-    if (frozen !== undefined) {
-      if (frozen.times === undefined) {
-        if (frozen.isCurrent()) {
-          frozen.segment.touch(frozen.row);
-          return frozen.value as V;
-        }
-      } else if (this.touchIfFresh(frozen)) {
-        return frozen.value as V;
-      }
+    const known = this.decoded.byPrimitiveKey?.get(key);
+    if (known !== undefined) {
+      const isHit =
+        known.times === undefined
+          ? known.segment.touchIfCurrent(known.row, known.stamp, known.epoch)
+          : this.touchIfFresh(known);
+      if (isHit) return known.value as V;
     }
     return this.readShared(key, plan, dueKeys);
   }
@@ -76,7 +72,7 @@ export class Reads<K, V> {
         }
       }
       const version = { row: sighting.row, stamp: sighting.stamp, epoch: sighting.epoch };
-      const value = this.sightedValue(key, packet, segment);
+      const value = this.sightedValue(key, packet, hash);
       return value === undefined ? undefined : { value, version };
     }
     return undefined;
@@ -103,8 +99,8 @@ export class Reads<K, V> {
 
   /** A caller's value from a load. If it is frozen and was stored, later reads share it. */
   loadedValue({ key, packet, hash }: LocatedKey<K>, loaded: Loaded<V>): V {
-    if (this.frozen && this.holds(packet, hash, loaded.packet)) {
-      return this.sightedValue(key, packet, this.store.segmentFor(hash)) as V;
+    if (this.decoded.isFrozen && this.holds(packet, hash, loaded.packet)) {
+      return this.sightedValue(key, packet, hash) as V;
     }
     return this.decode(loaded.packet);
   }
@@ -112,7 +108,7 @@ export class Reads<K, V> {
   /** Decodes a value that belongs to no version of an entry. */
   decode(packet: Packet): V {
     const value = this.values.decode(packet);
-    if (this.frozen) tryDeepFreeze(value);
+    if (this.decoded.isFrozen) tryDeepFreeze(value);
     return value;
   }
 
@@ -131,29 +127,28 @@ export class Reads<K, V> {
       }
       segment.touchAt(sighting.row, nowMs);
       if (nowMs > sighting.refreshAtMs && !segment.claims.seemsClaimed(hash)) {
-        return this.readDue({ key, packet: packet.copy(), hash }, segment, plan, dueKeys);
+        return this.readDue({ key, packet: packet.copy(), hash }, plan, dueKeys);
       }
     } else {
       segment.touch(sighting.row);
     }
-    return this.sightedValue(key, packet, segment);
+    return this.sightedValue(key, packet, hash);
   }
 
   private readDue(
     located: LocatedKey<K>,
-    segment: Segment,
     plan: Plan<K, V> | undefined,
     dueKeys: LocatedKey<K>[] | undefined,
   ): V | undefined {
-    const old = this.sightedValue(located.key, located.packet, segment);
+    const old = this.sightedValue(located.key, located.packet, located.hash);
     if (old === undefined) return undefined;
     dueKeys?.push(located);
     const reloaded = dueKeys ? undefined : this.host.reload(located, plan);
     return reloaded === undefined ? old : reloaded;
   }
 
-  private touchIfFresh(frozen: FrozenValue): boolean {
-    const { segment, row, stamp, epoch, times } = frozen;
+  private touchIfFresh(known: DecodedValue): boolean {
+    const { segment, row, stamp, epoch, times } = known;
     if (!times) return false;
     const deadlineMs = segment.entries.deadlineAfterReads(
       row,
@@ -175,20 +170,29 @@ export class Reads<K, V> {
   }
 
   /** Decodes the last sighting. */
-  private sightedValue(key: K, packet: Packet, segment: Segment): V | undefined {
-    if (this.frozen) return this.frozenValue(this.frozen, key, packet, segment);
-    const value = this.values.decode(sighting.value);
-    if (value === undefined) this.host.removeCollected(this.keys.encode(key));
+  private sightedValue(key: K, packet: Packet, hash: number): V | undefined {
+    if (this.decoded.isFrozen) return this.frozenValue(key, packet, hash);
+    const encoded = sighting.value;
+    // Decoding these runs no user's code, so the sighting is still this read's afterwards.
+    const isText = isStringTag(encoded.tag);
+    const value = this.values.decode(encoded);
+    if (value === undefined) {
+      this.host.removeCollected(this.keys.encode(key));
+    } else if (isText && this.decoded.admitsString(key, hash, packet.length + encoded.length)) {
+      const known = new DecodedValue(this.store.segmentFor(hash), sighting, packet);
+      known.value = value;
+      this.decoded.set(key, packet, known);
+    }
     return value;
   }
 
-  private frozenValue(store: FrozenValues, key: K, packet: Packet, segment: Segment): V {
-    const known = store.get(key, packet);
+  private frozenValue(key: K, packet: Packet, hash: number): V {
+    const known = this.decoded.get(key, packet);
     if (known?.isVersion(sighting)) return known.value as V;
     // Made before decoding, which may run a user's code, which may read again.
-    const frozen = new FrozenValue(segment, sighting, packet.length);
-    const value = (frozen.value = this.values.decode(sighting.value));
-    if (tryDeepFreeze(value)) store.set(key, packet, frozen);
+    const fresh = new DecodedValue(this.store.segmentFor(hash), sighting, packet);
+    const value = (fresh.value = this.values.decode(sighting.value));
+    if (tryDeepFreeze(value)) this.decoded.set(key, packet, fresh);
     return value;
   }
 }

@@ -8,6 +8,9 @@ import { brief } from '../support/brief.js';
 import { CacheError } from '../support/errors.js';
 import type { Packet } from '../support/packet.js';
 
+/** One that the value codec does not use. */
+const WEAK_VALUE_TAG = 15;
+
 const ids = createKeyCodec<number>(undefined);
 
 /** Objects by number. `onCollected` hears of each once, unless it has been forgotten. */
@@ -82,14 +85,14 @@ export class WeakValues<V> implements ValueCodec<V> {
     this.table = new WeakTable((id) => {
       const key = this.keysById.get(id);
       this.keysById.delete(id);
-      if (key) removeValue(key, ids.encode(id).copy());
+      if (key) removeValue(key, valuePacket(id));
     });
   }
 
   /** Each write gets a number of its own, which `bind` then ties to its key. */
   encode(value: V): Packet {
     if (!isObject(value)) throw notAnObject('INVALID_VALUE', 'weakValues', value);
-    return ids.encode(this.table.add(value)).copy();
+    return valuePacket(this.table.add(value));
   }
 
   bind(value: Packet, key: Packet): void {
@@ -97,8 +100,7 @@ export class WeakValues<V> implements ValueCodec<V> {
   }
 
   decode(packet: Packet): V {
-    const id = ids.decode(packet);
-    return this.table.get(id);
+    return this.table.get(ids.decode(packet));
   }
 
   /** Call once a value has left the cache and has been reported. */
@@ -111,6 +113,12 @@ export class WeakValues<V> implements ValueCodec<V> {
   sweep(): void {
     this.table.sweep();
   }
+}
+
+function valuePacket(id: number): Packet {
+  const packet = ids.encode(id).copy();
+  packet.tag = WEAK_VALUE_TAG;
+  return packet;
 }
 
 function isObject(value: unknown): value is object {

@@ -184,6 +184,11 @@ export function createValueCodec<V>(options: {
   return new BuiltInCodec(ClassRegistry.of(options.classes), options.shapes);
 }
 
+/** Whether a packet with this tag holds a plain string. */
+export function isStringTag(tag: number): boolean {
+  return tag <= UTF16;
+}
+
 function formatsOf(table: ShapeTable | undefined): ShapedFormats {
   if (!table) throw unreadable('value');
   let formats = shapedFormats.get(table);
