@@ -20,7 +20,7 @@ import { matches, packetAt, wordsFor } from './records.js';
 import type { Region } from './region.js';
 import type { Cause } from './removal.js';
 import { ListId, RowList } from './row-list.js';
-import type { Rows } from './rows.js';
+import { type Rows, WHOLE_WALK } from './rows.js';
 
 const ID = BLOCK_HEADER_WORDS;
 const DEADLINE_MS = 4;
@@ -86,9 +86,9 @@ export class Claims {
     if (this.list.size() === 0) return 0;
     const { rows } = this;
     const { words } = this.region;
-    for (let row = rows.firstInChain(hash); row !== 0; row = rows.nextInChain(row)) {
+    for (let row = 0; (row = rows.nextWithHash(hash, row, WHOLE_WALK)) > 0;) {
       const claim = this.at(row);
-      if (claim <= 0 || rows.hashOf(row) !== hash) continue;
+      if (claim <= 0) continue;
       if (words[claim + KEY_BYTES] === key.length && matches(words, claim + KEY, key)) return row;
     }
     return 0;
@@ -98,13 +98,12 @@ export class Claims {
   seemsClaimed(hash: number): boolean {
     const { rows } = this;
     const { words } = this.region;
-    let row = rows.firstInChain(hash);
-    for (let steps = 0; row !== 0 && steps < LONGEST_UNLOCKED_WALK && rows.isInView(row); steps++) {
+    for (let steps = 0, row = 0; steps < LONGEST_UNLOCKED_WALK; steps++) {
+      row = rows.nextWithHash(hash, row, LONGEST_UNLOCKED_WALK);
+      if (row <= 0) break;
       const claim = this.at(row);
-      if (claim > 0 && claim + KEY <= words.length && rows.hashOf(row) === hash) {
+      if (claim > 0 && claim + KEY <= words.length)
         return !this.threads.isDead(words[claim + OWNER]);
-      }
-      row = rows.nextInChain(row);
     }
     return false;
   }

@@ -14,7 +14,7 @@ import { type Draft, Records } from './records.js';
 import { Cause, type Removal, type RemovalSink } from './removal.js';
 import { ListId, RowList } from './row-list.js';
 import { QUEUE_SLOT_WORDS, RowQueue } from './row-queue.js';
-import { Rows } from './rows.js';
+import { Rows, WHOLE_WALK } from './rows.js';
 import { Totals } from './totals.js';
 
 const POLICIES = { adaptive: AdaptivePolicy, lru: LruPolicy };
@@ -68,8 +68,7 @@ export class Entries {
   /** The key's row, expired or not, or 0. */
   find(key: Packet, hash: number): number {
     const { rows } = this;
-    for (let row = rows.firstInChain(hash); row !== 0; row = rows.nextInChain(row)) {
-      if (rows.hashOf(row) !== hash) continue;
+    for (let row = 0; (row = rows.nextWithHash(hash, row, WHOLE_WALK)) > 0;) {
       const record = rows.targetOf(row);
       if (record > 0 && this.records.hasKey(record, key)) return row;
     }
@@ -101,6 +100,24 @@ export class Entries {
   /** The shared memory that an entry takes, with its share of every structure. */
   bytesOf(record: number): number {
     return this.bytesFor(this.records.sizeOf(record), this.records.deadlineMs(record));
+  }
+
+  /** Whether `overwrite` can stand in for `prepare` and `put`. */
+  canOverwrite(row: number, draft: Draft): boolean {
+    const hasNoDeadline = row !== 0 && this.expireAfterAccessMs === Infinity;
+    return hasNoDeadline && this.records.canOverwrite(this.rows.targetOf(row), draft);
+  }
+
+  /** Replaces a value where it lies, which changes no other structure. Commits. */
+  overwrite(row: number, draft: Draft): void {
+    const { rows } = this;
+    const record = rows.targetOf(row);
+    const removal = this.describe(record, Cause.REPLACED);
+    this.policy?.touch(row);
+    rows.beginChange(row);
+    this.records.overwrite(record, draft);
+    rows.commitChange();
+    if (removal) this.sink.removed(Cause.REPLACED, removal);
   }
 
   /** Readies room for `put`. Call it first in a transaction, because it commits. */

@@ -20,6 +20,7 @@ export const BLOCK_HEADER_WORDS = 2;
 const OWNER = 1;
 const NEXT = 1;
 const PREVIOUS = 2;
+const FREE_HEADER_WORDS = 3;
 const IS_FREE = 1;
 const FOLLOWS_FREE = 2;
 const SMALLEST_BLOCK = 4;
@@ -170,15 +171,14 @@ export class Heap {
     const { region } = this;
     const wholeSize = this.sizeOf(block);
     this.unlink(block);
-    region.preserve(block + NEXT);
-    region.preserve(block + PREVIOUS);
+    region.preserveRange(block, FREE_HEADER_WORDS);
+    region.words[block] = size << 1;
     if (wholeSize - size >= SMALLEST_BLOCK) {
-      region.set(block, size << 1);
       this.link(block + size, wholeSize - size);
     } else {
       const end = block + wholeSize;
-      region.preserve(end - 1);
-      region.set(block, wholeSize << 1);
+      region.preserveRange(end - 1, 1);
+      region.words[block] = wholeSize << 1;
       region.set(end, region.words[end] & ~FOLLOWS_FREE);
     }
   }
@@ -187,9 +187,11 @@ export class Heap {
     const { region, header, base } = this;
     const sizeClass = classOf(size);
     const head = header.words[base + HEADS + sizeClass];
-    region.set(block, (size << 1) | IS_FREE);
-    region.set(block + NEXT, head);
-    region.set(block + PREVIOUS, 0);
+    const { words } = region;
+    region.preserveRange(block, FREE_HEADER_WORDS);
+    words[block] = (size << 1) | IS_FREE;
+    words[block + NEXT] = head;
+    words[block + PREVIOUS] = 0;
     region.set(block + size - 1, size);
     if (head === 0) this.flipBit(sizeClass);
     else region.set(head + PREVIOUS, block);

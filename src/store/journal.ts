@@ -5,25 +5,39 @@
  * the cache, and can itself be cut short and run again.
  *
  *   word 0   then, for each note
- *   LENGTH   REGION  INDEX  OLD_VALUE
+ *   LENGTH   OLD_VALUE ...  INDEX  COUNT + REGION
  */
+import { copyWords } from '../support/packet.js';
+
 const LENGTH = 0;
-const NOTE_WORDS = 3;
+const REGION_BITS = 4;
+const REGION_MASK = (1 << REGION_BITS) - 1;
 /** The longest transaction sifts three priority queues from top to bottom. */
-const MAX_NOTES = 340;
-export const JOURNAL_WORDS = 1 + MAX_NOTES * NOTE_WORDS;
+export const JOURNAL_WORDS = 1018;
 
 export class Journal {
   constructor(private readonly words: Int32Array) {}
 
+  /** Notes one word. */
   note(region: number, index: number, oldValue: number): void {
     const { words } = this;
-    const length = words[LENGTH];
-    if (length === MAX_NOTES * NOTE_WORDS) throw new Error('A transaction overran the journal');
-    words[length + 1] = region;
-    words[length + 2] = index;
-    words[length + 3] = oldValue;
-    words[LENGTH] = length + NOTE_WORDS;
+    const last = words[LENGTH] + 3;
+    if (last >= words.length) throw overrun();
+    words[last - 2] = oldValue;
+    words[last - 1] = index;
+    words[last] = (1 << REGION_BITS) | region;
+    words[LENGTH] = last;
+  }
+
+  /** Notes `count` words of `source`, from `index`. */
+  noteRange(region: number, source: Int32Array, index: number, count: number): void {
+    const { words } = this;
+    const last = words[LENGTH] + count + 2;
+    if (last >= words.length) throw overrun();
+    copyWords(source, index, words, last - 1 - count, count);
+    words[last - 1] = index;
+    words[last] = (count << REGION_BITS) | region;
+    words[LENGTH] = last;
   }
 
   commit(): void {
@@ -37,9 +51,16 @@ export class Journal {
   /** Undoes all that has not been committed. `regions` are indexed as in `note`. */
   rollBack(regions: readonly { words: Int32Array }[]): void {
     const { words } = this;
-    for (let end = words[LENGTH]; end > 0; end -= NOTE_WORDS) {
-      regions[words[end - 2]].words[words[end - 1]] = words[end];
+    for (let last = words[LENGTH]; last > 0;) {
+      const count = words[last] >> REGION_BITS;
+      const first = last - 1 - count;
+      copyWords(words, first, regions[words[last] & REGION_MASK].words, words[last - 1], count);
+      last = first - 1;
     }
     this.commit();
   }
+}
+
+function overrun(): Error {
+  return new Error('A transaction overran the journal');
 }

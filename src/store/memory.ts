@@ -51,7 +51,7 @@ export class Memory implements BackingOwner {
   readonly id: string;
   /** The token of the thread that built the cache. */
   readonly creator: number;
-  readonly seeds: readonly [number, number];
+  readonly seeds: Int32Array;
   private readonly backings: Backing[] = [];
   private carvedBytes: number;
   private readonly reserved = { buffers: 0 };
@@ -65,7 +65,7 @@ export class Memory implements BackingOwner {
     private readonly received?: SharedArrayBuffer[],
   ) {
     const header = new Int32Array(control, 0, HEADER_BYTES / 4);
-    this.seeds = [header[SEED_0], header[SEED_1]];
+    this.seeds = Int32Array.of(header[SEED_0], header[SEED_1]);
     this.id = this.seeds.join();
     this.creator = header[CREATOR];
     this.carvedBytes = wholeLines(HEADER_BYTES + header[SETTINGS_BYTES]);

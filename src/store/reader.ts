@@ -6,11 +6,12 @@
  * Until it is validated, all that is read may be garbage: every index is checked, the walk is
  * bounded, and nothing is decoded.
  */
-import { Packet, ScratchPacket } from '../support/packet.js';
+import { MAX_ENTRY_BYTES } from '../support/limits.js';
+import { Packet } from '../support/packet.js';
 import type { Arena } from './arena.js';
 import type { Entries } from './entries.js';
-import type { Records } from './records.js';
-import type { Rows } from './rows.js';
+import { ReadResult, type Records } from './records.js';
+import { type Rows, WHOLE_WALK } from './rows.js';
 
 const ATTEMPTS = 3;
 const LONGEST_WALK = 64;
@@ -42,8 +43,6 @@ export class Sighting implements Version {
   refreshAtMs = Infinity;
 }
 
-const scratch = new ScratchPacket();
-
 export class Reader {
   private readonly rows: Rows;
   private readonly records: Records;
@@ -60,14 +59,17 @@ export class Reader {
 
   /** Looks for the key's entry, expired or not. */
   read(key: Packet, hash: number, sighting: Sighting): boolean {
-    return this.attempt(key, hash, sighting) === Attempt.HIT || this.confirm(key, hash, sighting);
+    return (
+      this.attempt(key, hash, sighting, LONGEST_WALK) === Attempt.HIT ||
+      this.confirm(key, hash, sighting)
+    );
   }
 
   private confirm(key: Packet, hash: number, sighting: Sighting): boolean {
     const { lock } = this.arena;
     for (let attempts = 0; attempts < ATTEMPTS; attempts++) {
       const ticket = lock.readTicket();
-      const attempt = this.attempt(key, hash, sighting);
+      const attempt = this.attempt(key, hash, sighting, LONGEST_WALK);
       if (attempt === Attempt.HIT) return true;
       if (attempt === Attempt.MISS && ticket >= 0 && lock.isUnchangedSince(ticket)) return false;
       this.arena.catchUp();
@@ -76,45 +78,34 @@ export class Reader {
   }
 
   private readLocked(key: Packet, hash: number, sighting: Sighting): boolean {
-    return this.arena.transact(() => {
-      const row = this.entries.find(key, hash);
-      return row !== 0 && this.attemptRow(row, key, sighting) === Attempt.HIT;
-    });
+    return this.arena.transact(() => this.attempt(key, hash, sighting, WHOLE_WALK) === Attempt.HIT);
   }
 
-  private attempt(key: Packet, hash: number, sighting: Sighting): Attempt {
-    const { rows } = this;
-    let row = rows.firstInChain(hash);
-    for (let steps = 0; row !== 0; steps++) {
-      if (steps === LONGEST_WALK || !rows.isInView(row)) return Attempt.UNSURE;
-      if (rows.hashOf(row) === hash) {
-        const attempt = this.attemptRow(row, key, sighting);
-        if (attempt !== Attempt.MISS) return attempt;
-      }
-      row = rows.nextInChain(row);
-    }
-    return Attempt.MISS;
-  }
-
-  private attemptRow(row: number, key: Packet, sighting: Sighting): Attempt {
+  private attempt(key: Packet, hash: number, sighting: Sighting, longestWalk: number): Attempt {
     const { rows, records } = this;
-    const epoch = rows.epoch();
-    const stamp = rows.stampOf(row);
-    if (stamp & 1) return Attempt.UNSURE;
-    const record = rows.targetOf(row);
-    if (record <= 0) return Attempt.MISS;
-    if (!records.isInView(record)) return Attempt.UNSURE;
-    if (!records.hasKey(record, key)) return Attempt.MISS;
-    const isLong = records.valueBytes(record) > LONGEST_UNCHECKED_COPY_BYTES;
-    if (isLong && !rows.validate(row, stamp, epoch)) return Attempt.UNSURE;
-    sighting.value = records.copyOut(record, scratch);
-    sighting.isTimed = this.isAlwaysTimed || records.deadlineMs(record) !== Infinity;
-    if (sighting.isTimed) this.readTimes(row, record, sighting);
-    if (!rows.validate(row, stamp, epoch)) return Attempt.UNSURE;
-    sighting.row = row;
-    sighting.stamp = stamp;
-    sighting.epoch = epoch;
-    return Attempt.HIT;
+    let row = 0;
+    for (let steps = 0; steps !== longestWalk; steps++) {
+      row = rows.nextWithHash(hash, row, longestWalk);
+      if (row <= 0) return row === 0 ? Attempt.MISS : Attempt.UNSURE;
+      const epoch = rows.epoch();
+      const stamp = rows.stampOf(row);
+      if (stamp & 1) break;
+      const record = rows.targetOf(row);
+      if (record <= 0) continue;
+      let result = records.read(record, key, LONGEST_UNCHECKED_COPY_BYTES, sighting);
+      if (result === ReadResult.TOO_LONG && rows.validate(row, stamp, epoch)) {
+        result = records.read(record, key, MAX_ENTRY_BYTES, sighting);
+      }
+      if (result === ReadResult.OTHER_KEY) continue;
+      if (result !== ReadResult.COPIED) break;
+      if ((sighting.isTimed ||= this.isAlwaysTimed)) this.readTimes(row, record, sighting);
+      if (!rows.validate(row, stamp, epoch)) break;
+      sighting.row = row;
+      sighting.stamp = stamp;
+      sighting.epoch = epoch;
+      return Attempt.HIT;
+    }
+    return Attempt.UNSURE;
   }
 
   private readTimes(row: number, record: number, sighting: Sighting): void {

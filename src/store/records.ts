@@ -1,14 +1,14 @@
 /**
- * An entry's record in the heap. Its key and value never change: a write makes a new record.
+ * An entry's record in the heap. A write makes a new one, unless it can be done in place.
  *
  *   word 0..1     2                  3                  4..5
  *   heap header   KEY_BYTES + TIMED  VALUE_BYTES + TAG  WRITTEN_AT_MS
  *   then, each only where needed:   WEIGHT (2)  REFRESH_AT_MS (2)  FAILURES (2)  DEADLINE_MS (2)
  *   then the key and the value, each padded to 8 bytes
  *
- * A reader without the lock may find anything here, so `copyOut` trusts no length.
+ * A reader without the lock may find anything here, so `read` trusts no length.
  */
-import { alignBytes, copyWords, Packet, type ScratchPacket } from '../support/packet.js';
+import { copyWords, Packet, ScratchPacket } from '../support/packet.js';
 import type { StoreConfig } from './config.js';
 import { BLOCK_HEADER_WORDS, type Heap } from './heap.js';
 import type { Region } from './region.js';
@@ -20,6 +20,8 @@ const WEIGHT = 6;
 const IS_TIMED = 1;
 const TAG_BITS = 4;
 const TAG_MASK = (1 << TAG_BITS) - 1;
+/** The old value has to fit in the journal. */
+const LONGEST_OVERWRITE_BYTES = 1024;
 
 /** An entry that is ready to be stored. */
 export interface Draft {
@@ -31,6 +33,17 @@ export interface Draft {
   deadlineMs: number;
   weight: number;
 }
+
+export const ReadResult = { COPIED: 0, OTHER_KEY: 1, TOO_LONG: 2, OUT_OF_VIEW: 3 } as const;
+export type ReadResult = (typeof ReadResult)[keyof typeof ReadResult];
+
+/** Where `read` puts what it finds. The value is scratch. */
+export interface Reading {
+  value: Packet;
+  isTimed: boolean;
+}
+
+const scratch = new ScratchPacket();
 
 export class Records {
   private readonly region: Region;
@@ -91,12 +104,7 @@ export class Records {
     return clone;
   }
 
-  /** Whether this thread can see the whole record. Check it first when reading without the lock. */
-  isInView(record: number): boolean {
-    const { length } = this.region.words;
-    return record + this.deadlineField <= length && record + this.sizeOf(record) <= length;
-  }
-
+  /** Needs the lock. */
   hasKey(record: number, key: Packet): boolean {
     const { words } = this.region;
     return (
@@ -104,19 +112,56 @@ export class Records {
     );
   }
 
-  valueBytes(record: number): number {
-    return this.region.words[record + VALUE_INFO] >>> TAG_BITS;
+  /**
+   * If the record has this key, and a value of at most `mostBytes`, copies the value to `reading`.
+   * Without the lock, the answer means nothing until the row is validated.
+   */
+  read(record: number, key: Packet, mostBytes: number, reading: Reading): ReadResult {
+    const { words } = this.region;
+    if (record + WRITTEN_AT_MS > words.length) return ReadResult.OUT_OF_VIEW;
+    const keyInfo = words[record + KEY_INFO];
+    const valueInfo = words[record + VALUE_INFO];
+    if (keyInfo >>> 1 !== key.length) return ReadResult.OTHER_KEY;
+    const keyStart = record + this.deadlineField + 2 * (keyInfo & IS_TIMED);
+    const valueStart = keyStart + wordsFor(key.length);
+    const valueBytes = valueInfo >>> TAG_BITS;
+    const valueWords = (valueBytes + 3) >> 2;
+    if (valueStart + valueWords > words.length) return ReadResult.OUT_OF_VIEW;
+    if (!matches(words, keyStart, key)) return ReadResult.OTHER_KEY;
+    if (valueBytes > mostBytes) return ReadResult.TOO_LONG;
+    const value = scratch.take(valueBytes, valueInfo & TAG_MASK);
+    copyWords(words, valueStart, value.slab.words, value.start >> 2, valueWords);
+    reading.value = value;
+    reading.isTimed = (keyInfo & IS_TIMED) !== 0;
+    return ReadResult.COPIED;
   }
 
-  /** Copies the value. Without the lock, the copy means nothing until the row is validated. */
-  copyOut(record: number, scratch: ScratchPacket): Packet {
+  /**
+   * Whether `draft` can be written over the record: both are small, of one size and weight, and
+   * have no time to keep in a queue.
+   */
+  canOverwrite(record: number, { value, deadlineMs, weight }: Draft): boolean {
     const { words } = this.region;
-    const info = words[record + VALUE_INFO];
-    const start = this.valueStart(record);
-    const length = Math.max(0, Math.min(info >>> TAG_BITS, 4 * (words.length - start)));
-    const value = scratch.take(length, info & TAG_MASK);
-    copyWords(words, start, value.slab.words, value.start >> 2, value.wordCount());
-    return value;
+    return (
+      deadlineMs === Infinity &&
+      (words[record + KEY_INFO] & IS_TIMED) === 0 &&
+      value.length <= LONGEST_OVERWRITE_BYTES &&
+      wordsFor(words[record + VALUE_INFO] >>> TAG_BITS) === wordsFor(value.length) &&
+      this.refreshAfterMs === undefined &&
+      this.weightOf(record) === weight
+    );
+  }
+
+  /** Needs the lock, and the row hidden from readers. */
+  overwrite(record: number, { key, value, nowMs }: Draft): void {
+    const { region } = this;
+    const { words } = region;
+    const valueStart = record + this.deadlineField + wordsFor(key.length);
+    region.preserveRange(record + VALUE_INFO, WEIGHT - VALUE_INFO);
+    region.preserveRange(valueStart, value.wordCount());
+    words[record + VALUE_INFO] = (value.length << TAG_BITS) | value.tag;
+    region.floats[(record + WRITTEN_AT_MS) >> 1] = nowMs;
+    copyWords(value.slab.words, value.start >> 2, words, valueStart, value.wordCount());
   }
 
   /** A copy of the key. Needs the lock. */
@@ -162,6 +207,10 @@ export class Records {
     this.region.add(record + this.refreshField + 2, 1);
   }
 
+  private valueBytes(record: number): number {
+    return this.region.words[record + VALUE_INFO] >>> TAG_BITS;
+  }
+
   private keyStart(record: number): number {
     return record + this.deadlineField + 2 * (this.region.words[record + KEY_INFO] & IS_TIMED);
   }
@@ -173,7 +222,7 @@ export class Records {
 
 /** The words that hold `length` bytes, padded to 8. */
 export function wordsFor(length: number): number {
-  return alignBytes(length) >>> 2;
+  return ((length + 7) >> 3) << 1;
 }
 
 /** Whether the words from `start` are those of `key`. */

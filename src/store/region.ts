@@ -31,9 +31,9 @@ export class Region {
     this.set(index, this.words[index] + change);
   }
 
-  /** Lets a rollback restore a word that a direct store is about to overwrite. Needs the lock. */
-  preserve(index: number): void {
-    this.journal.note(this.id, index, this.words[index]);
+  /** Lets a rollback restore words that direct stores are about to overwrite. Needs the lock. */
+  preserveRange(index: number, count: number): void {
+    this.journal.noteRange(this.id, this.words, index, count);
   }
 
   /** The float in the two words at `index`, which is even. */
@@ -43,8 +43,7 @@ export class Region {
 
   /** Needs the lock. */
   setFloat(index: number, value: number): void {
-    this.preserve(index);
-    this.preserve(index + 1);
+    this.preserveRange(index, 2);
     this.floats[index >> 1] = value;
   }
 

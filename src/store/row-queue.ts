@@ -103,8 +103,10 @@ export class RowQueue {
 
   private put(place: number, row: number, priority: number): void {
     const { region } = this;
-    region.setFloat(place * QUEUE_SLOT_WORDS + PRIORITY, priority);
-    region.set(place * QUEUE_SLOT_WORDS + ROW, row);
+    const slot = place * QUEUE_SLOT_WORDS;
+    region.preserveRange(slot, PLACE);
+    region.floats[(slot + PRIORITY) >> 1] = priority;
+    region.words[slot + ROW] = row;
     region.set(row * QUEUE_SLOT_WORDS + PLACE, place);
   }
 

@@ -38,6 +38,8 @@ const CHANGING_ROW = 1;
 const MAX_TABLE_BYTES = 2 ** 31;
 /** Stands for a row that this thread cannot see yet: take the lock, which follows growth. */
 export const OUT_OF_VIEW = -1;
+/** No bound on the walk along a chain, which is safe under the lock. */
+export const WHOLE_WALK = -1;
 
 export class Rows {
   readonly region: Region;
@@ -63,21 +65,21 @@ export class Rows {
     return this.header.words[this.shape + LAST_ROW];
   }
 
-  /** The first row of the chain for `hash`, 0 if it is empty, or `OUT_OF_VIEW`. */
-  firstInChain(hash: number): number {
-    const lastRow = this.lastRow();
-    if (lastRow === 0) return 0;
+  /**
+   * The first row with `hash` in its chain, or the next such after `previous`. Returns 0 if there is
+   * none, or `OUT_OF_VIEW`. Safe without the lock, where the chain may be garbage.
+   */
+  nextWithHash(hash: number, previous: number, longestWalk: number): number {
     const { words } = this.region;
-    const head = this.headOf(hash, 2 * lastRow + 1);
-    return head < words.length ? words[head] : OUT_OF_VIEW;
-  }
-
-  nextInChain(row: number): number {
-    return this.region.words[row * this.rowWords + CHAIN];
-  }
-
-  isInView(row: number): boolean {
-    return row >= 0 && (row + 1) * this.rowWords <= this.region.words.length;
+    const { rowWords } = this;
+    let row = previous === 0 ? this.firstInChain(hash) : words[previous * rowWords + CHAIN];
+    for (let steps = 0; row > 0; steps++) {
+      const at = row * rowWords;
+      if (steps === longestWalk || at + rowWords > words.length) return OUT_OF_VIEW;
+      if (words[at + HASH] === hash) return row;
+      row = words[at + CHAIN];
+    }
+    return row === 0 ? 0 : OUT_OF_VIEW;
   }
 
   hashOf(row: number): number {
@@ -218,12 +220,24 @@ export class Rows {
     if (at !== 0 && words[at] & 1) Atomics.store(words, at, words[at] + 1);
   }
 
+  private firstInChain(hash: number): number {
+    const lastRow = this.lastRow();
+    if (lastRow === 0) return 0;
+    const { words } = this.region;
+    const head = this.headOf(hash, 2 * lastRow + 1);
+    return head < words.length ? words[head] : OUT_OF_VIEW;
+  }
+
+  private nextInChain(row: number): number {
+    return this.region.words[row * this.rowWords + CHAIN];
+  }
+
   /** The index of the word that heads the chain for `hash`. */
   private headOf(hash: number, lastBucket: number): number {
-    const mask = -1 >>> Math.clz32(lastBucket);
+    const mask = 0x7fffffff >> (Math.clz32(lastBucket) - 1);
     const bucket = hash & mask;
     // A bucket past the last has not been split off yet. No branch: it would be unpredictable.
-    return this.bucketHead(bucket & (mask >>> ((lastBucket - bucket) >>> 31)));
+    return this.bucketHead(bucket & (mask >> ((lastBucket - bucket) >>> 31)));
   }
 
   private bucketHead(bucket: number): number {

@@ -5,6 +5,7 @@ import { Claims } from './claims.js';
 import type { StoreConfig } from './config.js';
 import { Entries } from './entries.js';
 import type { Memory } from './memory.js';
+import type { Policy } from './policy/policy.js';
 import { Reader, type Version } from './reader.js';
 import type { Draft } from './records.js';
 import { Cause, type RemovalSink } from './removal.js';
@@ -32,6 +33,7 @@ export class Segment {
   readonly rows: Rows;
   readonly claims: Claims;
   readonly reader: Reader;
+  private readonly policy: Policy | undefined;
   private readonly staleMs: number;
   /** Counts writes and invalidations, for results that have no claim for a write to cancel. */
   private readonly writesFloat: number;
@@ -45,6 +47,7 @@ export class Segment {
     this.arena = new Arena(memory);
     this.entries = new Entries(this.arena, config, sink);
     this.rows = this.entries.rows;
+    this.policy = this.entries.policy;
     this.claims = new Claims(this.arena, this.rows, this.entries.heap, memory.threads);
     const isAlwaysTimed = (config.expireAfterAccessMs ?? config.refreshAfterWriteMs) !== undefined;
     this.reader = new Reader(this.arena, this.entries, isAlwaysTimed);
@@ -54,7 +57,14 @@ export class Segment {
 
   /** Records a hit on an entry with no time to check. Takes no lock. */
   touch(row: number): void {
-    this.entries.policy?.touch(row);
+    this.policy?.touch(row);
+  }
+
+  /** The same, if the row still holds the entry that an earlier read found. Says whether it does. */
+  touchIfCurrent(row: number, stamp: number, epoch: number): boolean {
+    if (!this.rows.isCurrent(row, stamp, epoch)) return false;
+    this.policy?.touch(row);
+    return true;
   }
 
   /** Records a hit. Takes no lock. */
@@ -69,6 +79,11 @@ export class Segment {
     return this.arena.transact(() => {
       const row = entries.find(draft.key, draft.hash);
       if (expected && !this.holds(row, expected, draft.nowMs)) return CONFLICT;
+      if (entries.canOverwrite(row, draft)) {
+        this.beatLoad(draft.key, draft.hash, Cause.REPLACED);
+        entries.overwrite(row, draft);
+        return row;
+      }
       entries.prepare(row, draft);
       this.beatLoad(draft.key, draft.hash, Cause.REPLACED);
       const written = this.putAndTidy(row, draft);

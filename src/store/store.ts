@@ -55,8 +55,7 @@ export class Store implements RemovalSink {
   /** Set when removals are needed even without a listener. */
   keepsRemovals = false;
   private readonly eviction: Eviction;
-  private readonly seed0: number;
-  private readonly seed1: number;
+  private readonly seeds: Int32Array;
   private readonly segmentMask: number;
   private readonly limitsMoreThanCount: boolean;
 
@@ -64,7 +63,7 @@ export class Store implements RemovalSink {
     const config = (JSON.parse(memory.settings) as Settings).store;
     this.config = config;
     this.threads = memory.threads;
-    [this.seed0, this.seed1] = memory.seeds;
+    this.seeds = memory.seeds;
     this.segmentMask = config.segmentCount - 1;
     this.limitsMoreThanCount =
       (config.maximumWeight ?? config.maximumBytes ?? config.softBytes) !== undefined;
@@ -113,7 +112,7 @@ export class Store implements RemovalSink {
   }
 
   hash(key: Packet): number {
-    return hashKey(key, this.seed0, this.seed1);
+    return hashKey(key, this.seeds);
   }
 
   /** Chosen by the top bits of the hash, since buckets are chosen by the bottom ones. */

@@ -110,6 +110,13 @@ export function copyWords(
   to: number,
   count: number,
 ): void {
-  if (count > LONGEST_LOOP_COPY_WORDS) target.set(source.subarray(from, from + count), to);
-  else for (let i = 0; i < count; i++) target[to + i] = source[from + i];
+  if (count > LONGEST_LOOP_COPY_WORDS) return target.set(source.subarray(from, from + count), to);
+  // Two at a time, which halves the loop's own checks. `| 0` spares the checks for overflow.
+  if (count & 1) target[to] = source[from];
+  for (let i = count & 1; i < count; i = (i + 2) | 0) {
+    const first = source[(from + i) | 0];
+    const second = source[(from + i + 1) | 0];
+    target[(to + i) | 0] = first;
+    target[(to + i + 1) | 0] = second;
+  }
 }
