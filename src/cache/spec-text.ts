@@ -33,6 +33,8 @@ const BYTE_UNITS = { TB: 2 ** 40, GB: 2 ** 30, MB: 2 ** 20, KB: 2 ** 10 };
 const TOKEN = /"(?:[^"\\]|\\.)*"|[,=]|[\s\x85]+|[^\s\x85,=]+/g;
 const SPACE = /^[\s\x85]/;
 const LINE_BREAK = /[\n\r\x85\u2028\u2029]/;
+/** What reading UTF-16 or a legacy code page as UTF-8 leaves behind. */
+const MISDECODED = /[\0\ufffd]/;
 const DIGIT = /\p{Nd}/u;
 
 /** The options that `text` sets. Throws `INVALID_SPEC`, quoting the item at fault. */
@@ -101,6 +103,9 @@ function splitItems(text: string): string[][] {
 
 function fieldOf(parts: string[], item: string): PlainField {
   if (item === '') throw invalidItem(item, 'It is empty. Remove the extra comma.');
+  if (parts.some((part) => !part.startsWith('"') && MISDECODED.test(part))) {
+    throw invalidItem(item, 'It was decoded with the wrong encoding. Save the file as UTF-8.');
+  }
   const field = FIELDS_BY_KEY.get(parts[0].toLowerCase());
   if (field === undefined) {
     const keys = FIELDS.map((known) => PLAIN_OPTIONS[known].name).join(', ');

@@ -20,9 +20,9 @@ export interface KeyvStore {
  * @example
  * const keyv = new Keyv({ store: keyvStore(CacheBuilder.newBuilder().shared('keyv').build()) });
  */
-export function keyvStore<V>(cache: Cache<string, V>): KeyvStore {
+export function keyvStore<V>(cache: Cache<string, V> | Cache<unknown, V>): KeyvStore {
   requireMethods(cache, ['getIfPresent', 'put', 'asMap'], 'keyvStore');
-  return new CacheAsKeyvStore(cache);
+  return new CacheAsKeyvStore(cache as Cache<string, V>);
 }
 
 /** It has no `disconnect`: the cache is its builder's to close, and keeps no thread alive. */

@@ -1,10 +1,12 @@
 import { once } from 'node:events';
 import { threadId, Worker } from 'node:worker_threads';
+import Keyv from 'keyv';
 import { CacheBuilder, memoize, memoizeSync, memoizeTry } from 'threadcache';
 import { FakeTicker } from 'threadcache/testing';
+import { keyvTier, tiered } from 'threadcache/tiered';
 import { describe, expect, test, vi } from 'vitest';
 import { expectFailure } from '../support/failure.js';
-import { double, fibonacci, nothing, square, where } from './memoized.js';
+import { blocking, double, fibonacci, nothing, square, where } from './memoized.js';
 
 const builder = CacheBuilder.newBuilder();
 const MARKER = '\0threadcache:undefined';
@@ -129,6 +131,19 @@ test('any object with get and invalidate can hold the results', async () => {
   expect(target.get).toHaveBeenCalledWith(['add', 1, 2], expect.any(Function), { ttl: 1000 });
 });
 
+test('a tiered cache carries results, undefined too, to another cache in front', async () => {
+  const tier = keyvTier(new Keyv());
+  const fn = vi.fn((result) => result);
+  const [here, there] = [1, 2].map(() => memoize(tiered(builder, tier), fn, { name: 'f' }));
+  for (const result of [1, undefined]) {
+    expect([await here(result), await there(result)]).toEqual([result, result]);
+  }
+  expect(fn).toHaveBeenCalledTimes(2);
+  await here.invalidate(1);
+  await here(1);
+  expect(fn).toHaveBeenCalledTimes(3);
+});
+
 describe("a builder's options", () => {
   test('refresh calls the function again with the same arguments', () => {
     const ticker = new FakeTicker();
@@ -182,6 +197,10 @@ describe('with a loader pool', () => {
   test('it may call itself, on a pool of one thread', async () => {
     expect(await fibonacci(90)).toBe(2880067194370816120n);
     expect(fibonacci.cache.size()).toBe(91);
+  });
+
+  test('a synchronous caller can wait for an async function', () => {
+    expect(blocking()).toBeGreaterThan(threadId);
   });
 
   test('named functions can share a cache and its pool', async () => {

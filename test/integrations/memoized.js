@@ -16,6 +16,8 @@ export const fibonacci = memoize(pooled('fibonacci'), async (n) =>
   n < 2 ? BigInt(n) : (await fibonacci(n - 1)) + (await fibonacci(n - 2)),
 );
 
+export const blocking = memoizeSync(pooled('blocking'), async () => threadId);
+
 const arithmetic = pooled('arithmetic');
 export const double = memoize(arithmetic, (n) => n * 2, { name: 'double' });
 export const square = memoizeSync(arithmetic, (n) => n * n, { name: 'square' });

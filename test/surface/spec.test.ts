@@ -83,6 +83,8 @@ test.each([
   ['refreshInterval=1s,refreshAfterWrite=1s', 'already set'],
   ['weakKeys,,recordStats', 'extra comma'],
   [',', 'extra comma'],
+  [Buffer.from('recordStats', 'utf16le').toString(), 'as UTF-8'],
+  [Buffer.from('shared=café', 'latin1').toString(), 'as UTF-8'],
   [undefined, 'must be text'],
   [Buffer.from('recordStats'), 'must be text'],
 ])('%j is no spec', (text, why) => {

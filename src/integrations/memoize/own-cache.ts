@@ -6,6 +6,7 @@
  * the one that a pool thread loads with. So each loader finds its function by the name in the key.
  */
 
+import { types } from 'node:util';
 import { invalidOption } from '../../cache/arguments.js';
 import { builderOf } from '../../cache/builder.js';
 import type { CacheOptions } from '../../cache/options.js';
@@ -39,15 +40,21 @@ export function buildOwnCache(options: CacheOptions<unknown, unknown>, memo: Mem
   const builder = builderOf(adapt(options, memo));
   const cache = memo.customKey
     ? (builder.build() as OwnCache)
-    : builder.build(([name, ...args]: unknown[]) => {
-        const fn = name === memo.name ? memo.fn : siblingNamed(sharedName, name);
-        return toStored(fn(...args));
-      });
+    : builder.build(loaderOf(memo, sharedName));
   if (sharedName !== undefined) {
     const siblings = sharedMemos.get(sharedName) ?? new Map();
     sharedMemos.set(sharedName, siblings.set(memo.name, { fn: memo.fn, cache }));
   }
   return cache;
+}
+
+function loaderOf(memo: Memo, sharedName: string | undefined): (key: unknown[]) => unknown {
+  const load = ([name, ...args]: unknown[]): unknown => {
+    const fn = name === memo.name ? memo.fn : siblingNamed(sharedName, name);
+    return toStored(fn(...args));
+  };
+  // `getSync` leaves a load to the pool only if the loader is declared async.
+  return types.isAsyncFunction(memo.fn) ? async (key) => load(key) : load;
 }
 
 function adapt(

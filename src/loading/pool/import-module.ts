@@ -22,16 +22,17 @@ export async function importModule(moduleUrl: string): Promise<void> {
   try {
     await import(moduleUrl);
   } catch (error) {
-    throw importFailure(moduleUrl, error);
+    throw importFailure(moduleUrl, error, isTypeScript && !hasTsx);
   }
 }
 
-export function importFailure(moduleUrl: string, cause: unknown): CacheError {
+export function importFailure(moduleUrl: string, cause: unknown, mayNeedTsx = false): CacheError {
   const reason = cause instanceof Error ? cause.message : String(cause);
   return new CacheError(
     'NO_LOADER',
     `The loader pool failed to import ${moduleUrl}: ${reason}. The module's top-level code must ` +
-      'be able to run on a worker thread.',
+      'be able to run on a worker thread.' +
+      (mayNeedTsx ? ' Install tsx if it is TypeScript that Node cannot run by itself.' : ''),
     { cause },
   );
 }

@@ -19,6 +19,7 @@ import {
 } from 'threadcache';
 import { keyvStore } from 'threadcache/keyv';
 import { FakeTicker } from 'threadcache/testing';
+import { type RemoteTier, tiered } from 'threadcache/tiered';
 
 type Same<A, B> =
   (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false;
@@ -87,7 +88,6 @@ typeOf(users.getAll(new Set([1]))).is<Promise<Map<number, User>>>();
 typeOf(new Map(users.asMap())).is<Map<number, User>>();
 typeOf(users.asMap().merge(1, { name: 'a' }, (old) => old)).is<User>();
 typeOf(attach(users.handle(), { weigher: (id, user) => id + user.name.length })).is<typeof users>();
-keyvStore(untyped.build());
 keyvStore(untyped.build<string, string>());
 
 export async function disposes() {
@@ -124,6 +124,7 @@ export const decorated: LoadingCache<number, User>[] = [new Logged(users), new O
 
 // Memoized functions keep their parameters.
 const anything = untyped.build();
+keyvStore(anything);
 const greet = (user: User, times: number) => user.name.repeat(times);
 const greeting = memoize(anything, greet, { name: 'greet', key: (user) => user.name });
 typeOf(greeting({ name: 'a' }, 2)).is<Promise<string>>();
@@ -132,6 +133,9 @@ typeOf(memoize(untyped, greet, { key: (user: User) => user.name })({ name: '' },
 typeOf(memoize(untyped, findUser)(1)).is<Promise<User>>();
 typeOf(memoizeSync(untyped, greet)({ name: 'a' }, 2)).is<string>();
 typeOf(memoizeTry(anything, greet, { name: 'g' })({ name: 'a' }, 2)).is<TryResult<string>>();
+memoize(untyped.build<unknown, string>(), greet, { name: 'greet' });
+declare const tier: RemoteTier;
+typeOf(memoize(tiered(untyped, tier), findUser, { name: 'u' }).invalidate(1)).is<Promise<void>>();
 const fibonacci = memoizeSync(untyped, (n: number): bigint =>
   n < 2 ? BigInt(n) : fibonacci(n - 1) + fibonacci(n - 2),
 );
