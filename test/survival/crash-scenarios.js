@@ -1,0 +1,168 @@
+/**
+ * The operations that crash.test.js interrupts. `options` adds to a builder that has one segment and
+ * a fake ticker, `prepare` fills the cache, and `act` is the operation. `key` is the one that it is
+ * about. `calls` names a method that `act` must reach, so that a scenario cannot quietly go stale.
+ */
+
+export const weigher = (_key, value) => value.length % 5;
+
+const text = (length, letter = 'v') => letter.repeat(length);
+
+function fill(cache, count, length = 8, options = undefined) {
+  for (let i = 0; i < count; i++) cache.put(i, text(length), options);
+}
+
+/** Every structure that a write can touch: weights, a policy, deadlines and reload times. */
+const everything = (builder) =>
+  builder
+    .maximumWeight(10_000)
+    .weigher(weigher)
+    .expireAfterAccess('1h')
+    .refreshAfterWrite('30m', { eager: true });
+
+function eviction(policy) {
+  return {
+    options: (builder) => builder.maximumSize(32).evictionPolicy(policy),
+    prepare(cache) {
+      fill(cache, 40);
+      for (const key of [...cache.asMap().keys()].slice(0, 4)) cache.getIfPresent(key);
+    },
+    key: 'new',
+    act: (cache) => cache.put('new', text(8)),
+    calls: 'Segment.evict',
+    evicts: true,
+  };
+}
+
+export const scenarios = {
+  'the first put': {
+    key: 'new',
+    act: (cache) => cache.put('new', text(20)),
+    calls: 'Backing.growTo',
+  },
+  'a put into a hole': {
+    options: everything,
+    prepare(cache) {
+      fill(cache, 8, 61);
+      cache.invalidateAll([2, 3]);
+    },
+    key: 'new',
+    act: (cache) => cache.put('new', text(12), { ttl: '1m' }),
+    calls: 'Heap.take',
+  },
+  'a put that fills a hole exactly': {
+    prepare(cache) {
+      fill(cache, 5);
+      cache.invalidate(2);
+    },
+    key: 2,
+    act: (cache) => cache.put(2, text(8, 'w')),
+    calls: 'Heap.take',
+  },
+  'a put of an object with a new shape': {
+    key: 'new',
+    act: (cache) => cache.put('new', { name: 'new', size: 1 }),
+    calls: 'Mailbox.postIfSize',
+  },
+  'a replacement': {
+    prepare: (cache) => fill(cache, 5),
+    key: 2,
+    act: (cache) => cache.put(2, text(8, 'w')),
+    calls: 'Entries.replace',
+  },
+  'a replacement that changes the size, the weight and the deadline': {
+    options: everything,
+    prepare: (cache) => fill(cache, 8),
+    key: 6,
+    act: (cache) => cache.put(6, text(400), { ttl: '1m' }),
+    calls: 'Entries.replace',
+  },
+  'a merge': {
+    prepare: (cache) => fill(cache, 3),
+    key: 1,
+    act: (cache) => cache.asMap().merge(1, 'more', (a, b) => a + b),
+    calls: 'Entries.replace',
+  },
+  'a removal between two holes': {
+    options: everything,
+    prepare(cache) {
+      fill(cache, 8);
+      cache.invalidateAll([1, 3]);
+    },
+    key: 2,
+    act: (cache) => cache.invalidate(2),
+    calls: 'Heap.unlink',
+  },
+  'invalidateAll()': {
+    prepare: (cache) => fill(cache, 3),
+    key: 1,
+    act: (cache) => cache.invalidateAll(),
+    calls: 'Entries.remove',
+  },
+  'an eviction by the adaptive policy': eviction('adaptive'),
+  'an eviction by the LRU policy': eviction('lru'),
+  expiry: {
+    prepare(cache, { ticker }) {
+      fill(cache, 7, 8, { ttl: '1h' });
+      fill(cache, 2, 8, { ttl: '1s' });
+      ticker.advance('1s');
+    },
+    key: 0,
+    act: (cache) => cache.cleanUp(),
+    calls: 'Entries.remove',
+  },
+  'growth of the table and the heap': {
+    prepare(cache, { store }) {
+      const { rows } = store.segments[0];
+      for (let i = 0; i === 0 || rows.isInView(rows.lastRow() + 1); i++) cache.put(i, 'v');
+    },
+    key: 'new',
+    act: (cache) => cache.put('new', text(10_000)),
+    calls: 'Backing.growTo',
+  },
+  compaction: {
+    prepare(cache, { store }) {
+      const { heap } = store.segments[0].entries;
+      let count = 0;
+      while (count === 0 || heap.region.words.length - heap.top() > 80)
+        cache.put(count++, text(120));
+      for (let key = 0; key < count - 1; key += 2) cache.invalidate(key);
+    },
+    key: 'new',
+    act: (cache) => cache.put('new', text(360)),
+    calls: 'Entries.move',
+  },
+  'claiming and settling a load': {
+    prepare: (cache) => fill(cache, 3),
+    key: 'new',
+    act: (cache) => cache.getSync('new'),
+    calls: 'LoadBoard.settle',
+  },
+  'a put that cancels a load': {
+    key: 'new',
+    act: (cache) => cache.getSync('new', () => (cache.put('new', 'written'), 'too late')),
+    calls: 'Claims.cancel',
+  },
+  'a reload that fails': {
+    options: everything,
+    prepare: (cache) => cache.put('failing', 'old'),
+    key: 'failing',
+    act: (cache) => cache.refresh('failing'),
+    calls: 'Records.backOff',
+  },
+  'a load posted as a job, taken, and held for its waiter': {
+    key: 'new',
+    act: (_cache, { guest }) => guest.get('new'),
+    calls: 'Mailbox.take',
+  },
+  'a removal posted as a notice, and taken': {
+    options: (builder) => builder.removalListener(() => {}),
+    prepare: (cache) => fill(cache, 3),
+    key: 1,
+    async act(_cache, { guest, store }) {
+      guest.invalidate(1);
+      while (store.notices.size() > 0) await new Promise(setImmediate);
+    },
+    calls: 'Mailbox.take',
+  },
+};
