@@ -4,8 +4,10 @@ import type { LoadFunction } from '../loading/types.js';
 import { brief } from '../support/brief.js';
 import { CacheError } from '../support/errors.js';
 import { parseDuration } from '../support/units.js';
-import { invalidOption, requireFunction } from './arguments.js';
+import { invalidOption, requireFunction, requireOptions } from './arguments.js';
 import type { GetOptions } from './types.js';
+
+const CALL_OPTIONS = ['ttl', 'signal'];
 
 /** The keys of a bulk call. A string is iterable too, but is surely a mistake. */
 export function toKeyList<K>(keys: Iterable<K>, method: string): K[] {
@@ -53,9 +55,10 @@ export function planOf<K, V>(
   return { load, ttlMs: ttlOf(options) };
 }
 
+/** A misspelt `ttl` would leave an entry for ever, so unknown names are refused. */
 function checkedOptions(options: GetOptions): GetOptions {
-  if (typeof options === 'object' && options !== null) return options;
-  throw invalidOption(`Options are an object, such as { ttl: '30s' }, not ${brief(options)}.`);
+  requireOptions(options, CALL_OPTIONS, 'this call');
+  return options;
 }
 
 function isIterableObject(value: unknown): boolean {

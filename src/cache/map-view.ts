@@ -2,6 +2,7 @@
  * `asMap()`. Each atomic operation reads the entry without a lock, decides, and then writes only if
  * the entry still has the version that it read. Otherwise it starts again.
  */
+import { inspect } from 'node:util';
 import { structurallyEqual } from '../codec/equality.js';
 import { Cause } from '../store/removal.js';
 import { ABSENT } from '../store/segment.js';
@@ -144,6 +145,10 @@ export class MapView<K, V> implements ConcurrentMap<K, V> {
 
   get [Symbol.toStringTag](): string {
     return 'ConcurrentMap';
+  }
+
+  [inspect.custom](): string {
+    return `ConcurrentMap { size: ${this.#core().store.count()} }`;
   }
 
   /** `decide` returns the new value, `undefined` to remove the entry, or `KEEP`. */

@@ -11,7 +11,7 @@ import { isThenable } from '../loading/trace.js';
 import { Role } from '../store/members.js';
 import { Cause, type Removal } from '../store/removal.js';
 import type { Store } from '../store/store.js';
-import { brief } from '../support/brief.js';
+import { brief, reasonOf } from '../support/brief.js';
 import { alignBytes, Packet } from '../support/packet.js';
 import type { ThreadOptions } from './options.js';
 import type { RemovalCause } from './removals.js';
@@ -106,7 +106,7 @@ export class Notifier<K, V> {
     const nowMs = performance.now();
     if (nowMs < this.nextWarningAtMs) return void this.unreportedErrors++;
     this.nextWarningAtMs = nowMs + WARNING_GAP_MS;
-    const reason = error instanceof Error ? error.message : brief(error);
+    const reason = reasonOf(error);
     const forKey = key === undefined ? '' : ` for key ${brief(key)}`;
     const skipped = this.unreportedErrors
       ? ` (and ${this.unreportedErrors} since the last warning)`

@@ -53,7 +53,8 @@ export function wouldBlock(key: unknown): CacheError {
   return new CacheError(
     'WOULD_BLOCK',
     `getSync(${brief(key)}) would wait for ever: the value depends on the event loop of this ` +
-      'thread, or of one that is waiting for it. Use "await get()", or a synchronous loader.',
+      'thread, or of one that is waiting for it. Use "await get()" or a synchronous loader, or ' +
+      'give a loaderPool a loader that is declared async.',
   );
 }
 

@@ -5,8 +5,8 @@
 import { performance } from 'node:perf_hooks';
 import { types } from 'node:util';
 import { ClaimState, type ClaimStatus, type LoadResult, Outcome } from '../store/claims.js';
-import { type ClaimRequest, LOST, type Ticket } from '../store/load-board.js';
-import { Counter, Role } from '../store/members.js';
+import { type ClaimRequest, type Ticket } from '../store/load-board.js';
+import { Role } from '../store/members.js';
 import type { Packet } from '../support/packet.js';
 import { LoaderCall } from './context.js';
 import { closedError, errorOf, noLoader } from './errors.js';
@@ -256,8 +256,7 @@ export class Flights<K, V> {
 
   /** Fails a load on behalf of a thread that cannot. */
   private abandon({ ticket }: Flight<K, V>, { owner }: ClaimStatus, outcome: Outcome): void {
-    if (ticket.board.settle(ticket, owner, { outcome }, {}) === LOST) return;
-    this.host.store.members.count(Counter.LOAD_FAILURES, 1);
+    ticket.board.fail(ticket, owner, { outcome });
   }
 
   private endingOf({ key }: Flight<K, V>, result: LoadResult): Ending<V> {

@@ -10,7 +10,7 @@ import { encodeError } from '../codec/errors.js';
 import { Outcome } from '../store/claims.js';
 import type { Ticket } from '../store/load-board.js';
 import type { Mailbox } from '../store/mailbox.js';
-import { Counter } from '../store/members.js';
+import { LoadTally } from '../store/members.js';
 import type { Store } from '../store/store.js';
 import { Packet } from '../support/packet.js';
 
@@ -76,8 +76,8 @@ export function takeJob(store: Store, mailbox: Mailbox, timeoutMs?: number): Job
 /** Ends the claims of a job with an error, in place of running it. */
 export function failJob(store: Store, { claims }: Job, error: unknown): void {
   const result = { outcome: Outcome.ERROR, payload: encodeError(error) };
-  for (const { ticket } of claims) ticket.board.settle(ticket, store.threads.token, result, {});
-  if (claims.length > 0) store.members.count(Counter.LOAD_FAILURES, 1);
+  const tally = new LoadTally();
+  for (const { ticket } of claims) ticket.board.fail(ticket, store.threads.token, result, tally);
 }
 
 export function failQueuedJobs(store: Store, error: unknown): void {

@@ -3,15 +3,15 @@ import { performance } from 'node:perf_hooks';
 import { clearTimeout, setTimeout } from 'node:timers';
 import { encodeError } from '../codec/errors.js';
 import { type LoadResult, Outcome } from '../store/claims.js';
-import { LOST, type Settlement } from '../store/load-board.js';
-import { Counter } from '../store/members.js';
+import { LoadTally } from '../store/members.js';
 import type { Draft } from '../store/records.js';
 import { MAX_TIMER_MS } from '../support/limits.js';
 import { LoaderCall } from './context.js';
-import { noLoader, notPairs, noValue, timedOut } from './errors.js';
+import { noLoader, timedOut } from './errors.js';
 import { type Ending, type Flight, nextLoadId } from './flight.js';
 import type { LoadHost, LocatedKey } from './host.js';
 import { isThenable, isTraced, type LoadTrace, traced } from './trace.js';
+import { type Verdict, Verdicts } from './verdicts.js';
 import { linkLoads } from './waits.js';
 
 /** One call of the loader, for one flight or, with `loadAll`, for several. */
@@ -21,9 +21,7 @@ export class Run<K, V> {
   private writeCounts: number[] = [];
   private timer: NodeJS.Timeout | undefined;
   private bulkNode: { id: number; unlink: () => void } | undefined;
-  private limitsByKey: Map<string, number> | undefined;
-  /** Whether another thread has ended the load, and so has counted it. */
-  private wasLost = false;
+  private readonly tally = new LoadTally();
 
   constructor(
     private readonly host: LoadHost<K, V>,
@@ -92,28 +90,29 @@ export class Run<K, V> {
   }
 
   private succeed(result: unknown): void {
-    this.conclude(() =>
-      this.isBulk ? this.acceptAll(result) : this.accept(this.flights[0], result as V | undefined),
-    );
+    this.conclude(() => {
+      const judge = new Verdicts(this.host, this.call);
+      if (!this.isBulk) return this.carryOut([judge.ofOne(this.flights[0], result as V)]);
+      const [verdicts, extras] = judge.ofAll(this.flights, result);
+      // First, so that they are there when a waiter on another thread wakes.
+      for (const [key, value] of extras)
+        if (value !== undefined) this.storeExtra(judge, key, value);
+      this.carryOut(verdicts);
+    });
   }
 
   private fail(error: unknown, result?: LoadResult): void {
     this.conclude(() => this.rejectAll(error, result));
   }
 
-  /** `settleAll` says whether the load counts as a success. Only the first conclusion counts. */
-  private conclude(settleAll: () => boolean): void {
+  /** Only the first conclusion counts. */
+  private conclude(endFlights: () => void): void {
     if (this.call.isOver) return;
     this.call.isOver = true;
     const { host } = this;
-    const { members } = host.store;
     try {
-      const elapsedMs = members.recordsStats ? host.now() - this.startedAtMs : 0;
-      const isSuccess = settleAll();
-      if (!this.wasLost) {
-        members.count(isSuccess ? Counter.LOAD_SUCCESSES : Counter.LOAD_FAILURES, 1);
-        members.count(Counter.LOAD_TIME_MS, elapsedMs);
-      }
+      if (host.store.members.recordsStats) this.tally.elapsedMs = host.now() - this.startedAtMs;
+      endFlights();
     } catch (error) {
       // Whatever went wrong, no claim may stay open.
       this.rejectAll(error);
@@ -121,69 +120,33 @@ export class Run<K, V> {
     host.deliverRemovals();
   }
 
-  private acceptAll(result: unknown): boolean {
-    let values: Map<string, [LocatedKey<K>, V | undefined]>;
-    try {
-      values = this.indexPairs(result);
-    } catch (error) {
-      return this.rejectAll(error);
-    }
-    let isSuccess = true;
-    for (const flight of this.flights) {
-      const name = flight.key.packet.text();
-      const pair = values.get(name);
-      values.delete(name);
-      // As in Guava, a key left out fails its callers but not the load.
-      if (!this.accept(flight, pair?.[1]) && pair) isSuccess = false;
-    }
-    for (const [key, value] of values.values())
-      if (value !== undefined) this.storeExtra(key, value);
-    return isSuccess;
+  private carryOut(verdicts: Verdict<V>[]): void {
+    this.tally.isSuccess = verdicts.every((verdict) => verdict.draft || !verdict.failsTheLoad);
+    verdicts.forEach((verdict, i) => {
+      if (verdict.draft) this.accept(this.flights[i], verdict.draft, verdict.value);
+      else this.reject(this.flights[i], verdict.error);
+    });
   }
 
-  private indexPairs(result: unknown): Map<string, [LocatedKey<K>, V | undefined]> {
-    if (typeof result !== 'object' || !result || !(Symbol.iterator in result))
-      throw notPairs(result);
-    const values = new Map<string, [LocatedKey<K>, V | undefined]>();
-    for (const pair of result as Iterable<unknown>) {
-      if (!Array.isArray(pair) || pair.length !== 2) throw notPairs(result);
-      const key = this.host.locate(pair[0] as K);
-      values.set(key.packet.text(), [key, pair[1] as V | undefined]);
-    }
-    return values;
-  }
-
-  private accept(flight: Flight<K, V>, value: V | undefined): boolean {
-    if (flight.ending) return false;
+  private accept(flight: Flight<K, V>, draft: Draft, original: V): void {
+    if (flight.ending) return;
     const { store } = this.host;
-    let draft: Draft;
+    const packet = draft.value;
     try {
-      if (value === undefined) throw noValue(flight.key.key, this.isBulk);
-      draft = this.draft(flight.key, value, flight.plan.ttlMs);
-    } catch (error) {
-      this.reject(flight, error);
-      return false;
-    }
-    const packet = draft.value.copy();
-    try {
-      const row = this.settle(flight, { outcome: Outcome.VALUE, payload: packet }, { draft });
+      const row = this.settle(flight, { outcome: Outcome.VALUE, payload: packet }, draft);
       if (row > 0) store.enforceLimits(draft.nowMs, flight.ticket.board.segment);
     } catch (error) {
-      if (!store.isSoftRefusal(error)) {
-        this.reject(flight, error);
-        return false;
-      }
-      this.settle(flight, { outcome: Outcome.OUT_OF_MEMORY }, {});
+      if (!store.isSoftRefusal(error)) throw error;
+      this.settle(flight, { outcome: Outcome.OUT_OF_MEMORY });
     }
-    this.end(flight, { loaded: { packet, original: value } });
-    return true;
+    this.end(flight, { loaded: { packet, original } });
   }
 
-  private storeExtra(key: LocatedKey<K>, value: V): void {
+  private storeExtra(judge: Verdicts<K, V>, key: LocatedKey<K>, value: V): void {
     const { store } = this.host;
     const board = store.boardFor(key.hash);
     try {
-      const draft = this.draft(key, value, undefined);
+      const draft = judge.draft(key, value);
       const writeCount = this.writeCounts[board.segment.index];
       const row = board.storeExtra(draft, writeCount, this.startedAtMs);
       if (row > 0) store.enforceLimits(draft.nowMs, board.segment);
@@ -192,40 +155,17 @@ export class Run<K, V> {
     }
   }
 
-  private draft(key: LocatedKey<K>, value: V, ttlMs: number | undefined): Draft {
-    const limitMs = this.lifetimeLimitOf(key);
-    const draft = this.host.draft(key, value, ttlMs);
-    draft.deadlineMs = Math.min(draft.deadlineMs, draft.nowMs + limitMs);
-    return draft;
-  }
-
-  private lifetimeLimitOf(key: LocatedKey<K>): number {
-    const limits = this.call.lifetimeLimits;
-    if (!limits) return Infinity;
-    if (!this.limitsByKey) {
-      // Longest first, so that a key limited twice keeps the shorter.
-      const sorted = limits.toSorted((a, b) => b[1] - a[1] || 0);
-      const named = sorted.map(
-        ([k, ttlMs]) => [this.host.keys.encode(k as K).text(), ttlMs] as const,
-      );
-      this.limitsByKey = new Map(named);
-    }
-    return this.limitsByKey.get(key.packet.text()) ?? Infinity;
-  }
-
-  private rejectAll(error: unknown, result = this.resultFor(error)): false {
+  private rejectAll(error: unknown, result = this.resultFor(error)): void {
+    this.tally.isSuccess = false;
     for (const flight of this.flights) this.reject(flight, error, result);
-    return false;
   }
 
   private reject(flight: Flight<K, V>, error: unknown, result = this.resultFor(error)): void {
     if (flight.ending) return;
     try {
-      this.settle(flight, result, {
-        failedAtMs: flight.plan.isReload ? this.host.now() : undefined,
-      });
+      this.settle(flight, result, undefined, flight.plan.isReload ? this.host.now() : undefined);
     } catch {
-      this.settle(flight, { outcome: Outcome.OUT_OF_MEMORY }, {});
+      this.settle(flight, { outcome: Outcome.OUT_OF_MEMORY });
     }
     this.end(flight, { error });
   }
@@ -234,14 +174,18 @@ export class Run<K, V> {
     return { outcome: Outcome.ERROR, payload: encodeError(error, this.host.classes) };
   }
 
-  private settle({ ticket }: Flight<K, V>, result: LoadResult, settlement: Settlement): number {
+  private settle(
+    flight: Flight<K, V>,
+    result: LoadResult,
+    draft?: Draft,
+    failedAtMs?: number,
+  ): number {
     const { store } = this.host;
-    const { board } = ticket;
-    const row = store.withRoom(board.segment, () =>
-      board.settle(ticket, store.threads.token, result, settlement),
+    const { ticket } = flight;
+    const settlement = { draft, failedAtMs, tally: this.tally };
+    return store.withRoom(ticket.board.segment, () =>
+      ticket.board.settle(ticket, store.threads.token, result, settlement),
     );
-    this.wasLost = row === LOST;
-    return row;
   }
 
   private timeOutAt(deadlineMs: number): void {

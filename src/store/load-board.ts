@@ -9,6 +9,7 @@ import type { Packet } from '../support/packet.js';
 import type { ThreadTable } from '../threads/thread-table.js';
 import { NO_RUNNER } from '../threads/wait-graph.js';
 import { ClaimFlag, type Claims, ClaimState, type ClaimStatus, type LoadResult } from './claims.js';
+import { LoadTally, type Members } from './members.js';
 import type { Draft } from './records.js';
 import type { Segment } from './segment.js';
 
@@ -52,10 +53,9 @@ export interface Settlement {
   draft?: Draft;
   /** When a reload has failed: the time, from which the next is put off. */
   failedAtMs?: number;
+  /** Counted before any waiter can see the result. */
+  tally: LoadTally;
 }
-
-/** What `settle` returns when the claim is no longer as its caller believes. */
-export const LOST = -1;
 
 export class LoadBoard {
   private readonly claims: Claims;
@@ -65,6 +65,7 @@ export class LoadBoard {
   constructor(
     readonly segment: Segment,
     private readonly threads: ThreadTable,
+    private readonly members: Members,
   ) {
     this.claims = segment.claims;
   }
@@ -157,7 +158,7 @@ export class LoadBoard {
 
   /**
    * Ends a claim that `owner` runs, and stores its value in the same transaction. Returns the row
-   * written, 0 if none was, or `LOST`.
+   * written, or 0. It does nothing if the claim has changed hands or has ended.
    */
   settle(ticket: Ticket, owner: number, result: LoadResult, settlement: Settlement): number {
     const { claims, segment } = this;
@@ -165,7 +166,7 @@ export class LoadBoard {
     const { row } = ticket;
     const { draft, failedAtMs } = settlement;
     return this.transactAndWake(row, () => {
-      if (!this.isIn(ticket, ClaimState.RUNNING) || claims.ownerOf(row) !== owner) return LOST;
+      if (!this.isIn(ticket, ClaimState.RUNNING) || claims.ownerOf(row) !== owner) return 0;
       const cancelCause = claims.cancelCauseOf(row);
       let written = 0;
       if (draft && !cancelCause) {
@@ -178,9 +179,15 @@ export class LoadBoard {
         if (draft && cancelCause) entries.reportUnstored(draft, cancelCause);
         if (failedAtMs !== undefined && !cancelCause) this.backOff(row, failedAtMs);
       }
+      this.members.countLoad(settlement.tally);
       this.freeIfForsaken(row);
       return written;
     });
+  }
+
+  /** Fails a claim on behalf of an `owner` that cannot. */
+  fail(ticket: Ticket, owner: number, result: LoadResult, tally = new LoadTally()): void {
+    this.settle(ticket, owner, result, { tally });
   }
 
   /** Stores an extra result of `loadAll`, unless the segment has been written since it began. */

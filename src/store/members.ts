@@ -35,6 +35,13 @@ export const Counter = {
 
 export const Role = { OPEN: 1, LOADER: 2, LISTENER: 4 } as const;
 
+/** One call of a loader. It is counted once, with the first of its claims to be settled. */
+export class LoadTally {
+  isSuccess = false;
+  elapsedMs = 0;
+  isCounted = false;
+}
+
 export class Members {
   private readonly region: Region;
   private readonly header: Int32Array;
@@ -67,6 +74,13 @@ export class Members {
 
   count(counter: number, amount: number): void {
     if (this.recordsStats) this.region.floats[(this.own >> 1) + counter] += amount;
+  }
+
+  countLoad(tally: LoadTally): void {
+    if (tally.isCounted) return;
+    tally.isCounted = true;
+    this.count(tally.isSuccess ? Counter.LOAD_SUCCESSES : Counter.LOAD_FAILURES, 1);
+    this.count(Counter.LOAD_TIME_MS, tally.elapsedMs);
   }
 
   /** A counter, summed over all threads. */

@@ -71,10 +71,12 @@ export class Store implements RemovalSink {
       { length: config.segmentCount },
       (_, index) => new Segment(index, memory, config, this),
     );
-    this.boards = this.segments.map((segment) => new LoadBoard(segment, this.threads));
     this.eviction = new Eviction(memory, config, this.segments);
     this.office = new Arena(memory);
     this.members = new Members(this.office, this.threads, memory.creator, !!config.recordStats);
+    this.boards = this.segments.map(
+      (segment) => new LoadBoard(segment, this.threads, this.members),
+    );
     this.officeHeap = new Heap(this.office);
     this.jobs = new Mailbox(this.office, this.officeHeap);
     this.suspectJobs = new Mailbox(this.office, this.officeHeap);

@@ -2,6 +2,11 @@ import { inspect } from 'node:util';
 
 const LONGEST = 80;
 
+/** What an error says, ready to go inside a sentence. */
+export function reasonOf(error: unknown): string {
+  return error instanceof Error ? error.message.replace(/\.$/, '') : brief(error);
+}
+
 /** A user's key, value or argument on one short line, for an error message. */
 export function brief(value: unknown): string {
   const text = inspect(value, {

@@ -1,6 +1,7 @@
 /** Imports the user's module on a pool thread, through tsx if it is TypeScript. */
 import { createRequire } from 'node:module';
 import { pathToFileURL } from 'node:url';
+import { reasonOf } from '../../support/brief.js';
 import { CacheError } from '../../support/errors.js';
 
 const TYPESCRIPT = /\.[cm]?tsx?$/;
@@ -27,7 +28,7 @@ export async function importModule(moduleUrl: string): Promise<void> {
 }
 
 export function importFailure(moduleUrl: string, cause: unknown, mayNeedTsx = false): CacheError {
-  const reason = cause instanceof Error ? cause.message : String(cause);
+  const reason = reasonOf(cause);
   return new CacheError(
     'NO_LOADER',
     `The loader pool failed to import ${moduleUrl}: ${reason}. The module's top-level code must ` +

@@ -9,6 +9,7 @@ import { Worker } from 'node:worker_threads';
 import { Role } from '../../store/members.js';
 import type { Seats } from '../../store/seats.js';
 import type { Store } from '../../store/store.js';
+import { reasonOf } from '../../support/brief.js';
 import { CacheError } from '../../support/errors.js';
 import { callerDone, callerWaiting } from '../heartbeat.js';
 import { failQueuedJobs } from '../jobs.js';
@@ -54,7 +55,7 @@ export async function poolEnded({ threads }: Store, seats: Seats): Promise<void>
 
 /** The error for a pool that cannot run at all. */
 export function poolFailure(cause: unknown): CacheError {
-  const reason = cause instanceof Error ? cause.message : String(cause);
+  const reason = reasonOf(cause);
   return new CacheError(
     'UNSUPPORTED',
     `The loader pool could not start: ${reason}. It needs the files of threadcache and piscina, ` +

@@ -8,11 +8,11 @@ import { workerData } from 'node:worker_threads';
 import type { Piscina } from 'piscina';
 import { decodeError } from '../../codec/errors.js';
 import { Outcome } from '../../store/claims.js';
-import { LOST } from '../../store/load-board.js';
-import { Counter, Role } from '../../store/members.js';
+import { LoadTally, Role } from '../../store/members.js';
 import { Memory } from '../../store/memory.js';
 import { type Seat, type Seats, SeatState } from '../../store/seats.js';
 import { Store } from '../../store/store.js';
+import { reasonOf } from '../../support/brief.js';
 import { Packet } from '../../support/packet.js';
 import { failQueuedJobs, queuedJobs } from '../jobs.js';
 import { importFailure } from './import-module.js';
@@ -102,12 +102,13 @@ class Supervisor {
     const { token, loads, deadlineMs, callDeadlineMs } = seat;
     if (nowMs <= (callDeadlineMs || deadlineMs + TIMER_GRACE_MS)) return;
     const culprit = callDeadlineMs || (loads === 1 ? deadlineMs : undefined);
+    const tally = new LoadTally();
     for (const [ticket, status] of this.store.boards.flatMap((board) => board.runBy(token))) {
       const isCaughtTwice = culprit === undefined && status.isSuspect && nowMs > status.deadlineMs;
       if (status.deadlineMs !== culprit && !isCaughtTwice) {
         ticket.board.giveUp(ticket, token, culprit === undefined);
-      } else if (ticket.board.settle(ticket, token, { outcome: Outcome.TIMED_OUT }, {}) !== LOST) {
-        this.store.members.count(Counter.LOAD_FAILURES, 1);
+      } else {
+        ticket.board.fail(ticket, token, { outcome: Outcome.TIMED_OUT }, tally);
       }
     }
     this.tasks.get(seat)?.abort.abort();
@@ -115,7 +116,7 @@ class Supervisor {
 }
 
 function warnOfCrash(error: unknown): void {
-  const reason = error instanceof Error ? error.message : String(error);
+  const reason = reasonOf(error);
   process.emitWarning(`A loader pool thread ended, and will be replaced: ${reason}`, 'threadcache');
 }
 
