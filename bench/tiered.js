@@ -1,5 +1,6 @@
 // What a second tier costs a hit, and how soon another process hears of an invalidation.
 
+import assert from 'node:assert/strict';
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { fileURLToPath } from 'node:url';
@@ -51,7 +52,7 @@ function watchInvalidations(url) {
   const builder = CacheBuilder.newBuilder().removalListener(() =>
     process.send(String(process.hrtime.bigint())),
   );
-  const cache = tiered(builder.shared('watcher'), openTier(url, 'invalidations'), makeString);
+  const cache = tiered(builder.shared('watcher'), openTier(url, 'invalidations'), String);
   process.on('message', (key) => cache.get(key).then(() => process.send('held')));
   process.send('ready');
 }
@@ -59,6 +60,7 @@ function watchInvalidations(url) {
 async function timeInvalidations(url) {
   const watcher = fork(fileURLToPath(import.meta.url), ['watch', url]);
   const cache = tiered(CacheBuilder.newBuilder(), openTier(url, 'invalidations'));
+  watcher.once('exit', (code) => assert.equal(code, 0, 'The watching process failed.'));
   const [untilReturnNs, untilDropNs] = [[], []];
   await once(watcher, 'message');
   for (let key = 0; key < WARM_UP_INVALIDATIONS + INVALIDATIONS; key++) {
