@@ -28,7 +28,9 @@ describe.skipIf(!hasServer('redis-server'))('a cluster of three nodes', () => {
   async function ownClient() {
     const client = createCluster({ rootNodes: [{ url: cluster.url }] }).on('error', () => {});
     onTestFinished(() => client.destroy());
-    return { client: await client.connect() };
+    // Not awaited, as in a CommonJS module.
+    void client.connect();
+    return { client };
   }
 
   test('3 processes of 2 threads each load 200 keys once', async () => {

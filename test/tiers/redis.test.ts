@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createClient } from 'redis';
-import { CacheBuilder } from 'threadcache';
+import { CacheBuilder, memoize } from 'threadcache';
 import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { hasServer } from '../support/servers.js';
 import {
@@ -313,9 +313,16 @@ describe.skipIf(!hasServer('redis-server'))('a cache in front of Redis', () => {
       expect(a.local.getIfPresent('k')).toBe(2);
     });
 
-    test('refreshAfterWrite reaches the loader', async () => {
-      const a = open(countingLoader(), {}, builder.refreshAfterWrite(1));
-      await eventually(() => a.get('k')).not.toBe('k#1');
+    test.each([
+      ['its own', (a) => a.get('k')],
+      ['its own, through getAll', async (a) => (await a.getAll(['k'])).get('k')],
+      ["a call's", (a) => a.get('k', () => 'new')],
+    ])('refreshAfterWrite reaches the loader: %s', async (_, read) => {
+      const loader = { load: () => 'new', loadAll: (keys) => keys.map((key) => [key, 'new']) };
+      const a = open(loader, {}, builder.refreshAfterWrite(1));
+      await a.put('k', 'old');
+      await eventually(() => read(a)).toBe('new');
+      expect(await open().getIfPresent('k')).toBe('new');
     });
 
     test('one that fails keeps the old value and its lifetime', async () => {
@@ -431,6 +438,16 @@ describe.skipIf(!hasServer('redis-server'))('a cache in front of Redis', () => {
       await eventually(() => [...proxy.links(true), ...proxy.links(false)]).toEqual([]);
     });
 
+    test('does not wait for a load that a write has overtaken', async () => {
+      const never = gatedLoader();
+      const a = open(never.load);
+      const outcome = a.get('k').catch((error) => error.code);
+      await never.started;
+      await a.invalidate('k');
+      await a.close();
+      expect(await outcome).toBe('CLOSED');
+    });
+
     test.each([2, 3])("leaves the user's own RESP%i client open", async (RESP) => {
       const client = createClient({ url: redis.url, RESP });
       const a = open(countingLoader(), { url: undefined, client });
@@ -446,6 +463,28 @@ describe.skipIf(!hasServer('redis-server'))('a cache in front of Redis', () => {
       await a.close();
       expect(await client.ping()).toBe('PONG');
     });
+  });
+
+  test("a call waits for the user's client to finish connecting", async () => {
+    const proxy = await proxyFor(redis);
+    proxy.isRefusing = true;
+    const client = createClient({ url: proxy.url, socket: { reconnectStrategy: 50 } });
+    const connecting = client.on('error', () => {}).connect();
+    onTestFinished(() => client.destroy());
+    const a = open(undefined, { url: undefined, client });
+    const writing = a.put('k', 1);
+    await eventually(() => a.errors).not.toEqual([]);
+    proxy.isRefusing = false;
+    await Promise.all([connecting, writing]);
+    expect(await open().getIfPresent('k')).toBe(1);
+  });
+
+  test('memoize shares results between processes', async () => {
+    const load = countingLoader();
+    const [here, there] = [open(), open()].map((cache) => memoize(cache, load, { name: 'f' }));
+    expect([await here('k'), await there('k')]).toEqual(['k#1', 'k#1']);
+    await here.invalidate('k');
+    await eventually(() => there('k')).toBe('k#2');
   });
 
   test('one shared cache cannot stand in front of two prefixes', () => {

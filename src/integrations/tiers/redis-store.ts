@@ -86,7 +86,7 @@ export class RedisStore implements RemoteStore {
 
   /**
    * A load that began earlier has its ticket in a key by now, and SCAN finds every key that exists
-   * throughout. The message comes last, because until then processes may copy what is left.
+   * throughout. Each server announces the end of its own sweep, so one message follows them all.
    */
   async clear(message: Buffer): Promise<void> {
     const primaries = await this.topology.primaries(true);

@@ -11,6 +11,7 @@ import type { Topology } from './redis-topology.js';
 import { ignore, reasonOf, TierError, type Hearer } from './remote-store.js';
 
 const PING_EVERY_MS = 1000;
+const FIND_EVERY_MS = 100;
 const FIRST_RETRY_MS = 25;
 const LONGEST_RETRY_MS = 500;
 
@@ -41,7 +42,7 @@ export class Subscriber {
       if (primaries) await this.followOnly(primaries);
       if (!this.isStarted) this.hearer.onStarted();
       this.isStarted = true;
-      await pause(primaries ? LONGEST_RETRY_MS : FIRST_RETRY_MS, signal);
+      await pause(primaries ? LONGEST_RETRY_MS : FIND_EVERY_MS, signal);
     }
   }
 

@@ -1,15 +1,14 @@
 import { invalidOption } from '../../cache/arguments.js';
 import type { CacheError } from '../../support/errors.js';
 import type { Duration } from '../../support/units.js';
-import type { Client } from './redis-server.js';
-import { RedisStore } from './redis-store.js';
 import {
   ClientTopology,
   ClusterClientTopology,
-  UrlTopology,
   type ClusterClient,
-  type Topology,
-} from './redis-topology.js';
+} from './redis-client-topology.js';
+import type { Client } from './redis-server.js';
+import { RedisStore } from './redis-store.js';
+import { UrlTopology, type Topology } from './redis-topology.js';
 import { checkOptionNames, DEFAULT_TIMEOUT_MS, delayMsOf, ttlMsOf } from './tier-options.js';
 import type { RemoteTier, TierOptions } from './types.js';
 

@@ -2,17 +2,8 @@
 
 import { performance } from 'node:perf_hooks';
 import { createClient } from 'redis';
-import {
-  AS_BUFFERS,
-  BorrowedServer,
-  OwnServer,
-  RefusedError,
-  type Client,
-  type Command,
-  type Lender,
-  type Server,
-} from './redis-server.js';
-import { ignore, TierError } from './remote-store.js';
+import { OwnServer, RefusedError, type Client, type Command, type Server } from './redis-server.js';
+import { ignore } from './remote-store.js';
 
 const SLOTS = 16384;
 const MOST_REDIRECTS = 8;
@@ -56,6 +47,7 @@ export class UrlTopology implements Topology {
   private map: SlotMap | undefined;
   private mappedAtMs = -Infinity;
   private mapping: Promise<SlotMap> | undefined;
+  private templateClient: Client | undefined;
   private isClosed = false;
 
   constructor(
@@ -137,128 +129,22 @@ export class UrlTopology implements Topology {
     return this.map;
   }
 
+  /** Never connected. `createClient` builds a class for each new url, which is slow; a copy does not. */
+  private template(): Client {
+    const options = { url: this.url.href, RESP: 2, disableClientInfo: true } as const;
+    return (this.templateClient ??= createClient(options) as unknown as Client);
+  }
+
   private serverAt(host: string, port: number): OwnServer {
     const address = `${/^[^[].*:|^:/.test(host) ? `[${host}]` : host}:${port}`;
     let server = this.servers.get(address);
     if (server) return server;
     const url = Object.assign(new URL(this.url), { host: address }).href;
-    const newClient = (socket: object): Client =>
-      createClient({ url, socket, RESP: 2, disableClientInfo: true }) as unknown as Client;
+    const newClient = (socket: object): Client => this.template().duplicate({ url, socket });
     server = new OwnServer(`Redis at ${address}`, newClient, this.timeoutMs, this.secrets);
     this.servers.set(address, server);
     this.hosts.set(server, host);
     if (this.isClosed) server.close();
     return server;
   }
-}
-
-/** The user's client for one server. */
-export class ClientTopology implements Topology {
-  readonly secrets: string[];
-  private readonly server: BorrowedServer;
-
-  constructor(client: Client, timeoutMs: number) {
-    const lender: Lender = {
-      obstacle: () => (client.isReady ? undefined : notConnected(client)),
-      send: (command) => client.sendCommand(command, AS_BUFFERS),
-      newClient: (socket) => duplicate(client, socket),
-    };
-    this.secrets = [client.options?.password ?? ''];
-    this.server = new BorrowedServer('Redis', lender, timeoutMs, this.secrets);
-  }
-
-  send(_key: string, command: Command, insist: boolean): Promise<unknown> {
-    return this.server.send(command, insist);
-  }
-
-  async primaries(): Promise<Server[]> {
-    return [this.server];
-  }
-
-  close(): void {
-    this.server.close();
-  }
-}
-
-interface ClusterNode {
-  readonly address: string;
-  readonly client?: Partial<Client>;
-  /** Set during the first attempt to connect. */
-  readonly connectPromise?: unknown;
-}
-
-/** What is used of a node-redis cluster client. */
-export interface ClusterClient {
-  readonly isOpen: boolean;
-  readonly masters: ClusterNode[];
-  readonly slots: ({ master: ClusterNode } | undefined)[];
-  nodeClient(node: ClusterNode): Client | Promise<Client>;
-  sendCommand(key: string, isReadonly: false, command: Command, options: object): Promise<unknown>;
-}
-
-/** The user's cluster client. It does the routing; each node is given up on by itself. */
-export class ClusterClientTopology implements Topology {
-  readonly secrets: string[] = [];
-  private readonly servers = new Map<string, BorrowedServer>();
-
-  constructor(
-    private readonly cluster: ClusterClient,
-    private readonly timeoutMs: number,
-  ) {}
-
-  async send(key: string, command: Command, insist: boolean): Promise<unknown> {
-    const node = this.cluster.slots[slotOf(key)]?.master;
-    if (!node) throw new TierError('Redis', notConnected(this.cluster), false);
-    const routed = (): Promise<unknown> =>
-      this.cluster.sendCommand(key, false, command, AS_BUFFERS);
-    return this.serverOf(node).send(command, insist, routed);
-  }
-
-  async primaries(): Promise<Server[]> {
-    const { masters } = this.cluster;
-    if (masters.length === 0) throw new TierError('Redis', notConnected(this.cluster), false);
-    const addresses = new Set(masters.map(({ address }) => address));
-    for (const [address, server] of this.servers) {
-      if (!addresses.has(address) && this.servers.delete(address)) server.close();
-    }
-    return [...new Set(masters.map((node) => this.serverOf(node)))];
-  }
-
-  close(): void {
-    for (const server of this.servers.values()) server.close();
-  }
-
-  private serverOf({ address }: ClusterNode): BorrowedServer {
-    let server = this.servers.get(address);
-    if (server) return server;
-    const { cluster } = this;
-    const node = (): ClusterNode | undefined =>
-      cluster.masters.find((master) => master.address === address);
-    const lender: Lender = {
-      obstacle: () => {
-        const { client, connectPromise } = node() ?? {};
-        const isReconnecting = client?.isReady === false && !connectPromise;
-        return cluster.isOpen && !isReconnecting ? undefined : notConnected(cluster);
-      },
-      send: async (command) => (await cluster.nodeClient(node()!)).sendCommand(command, AS_BUFFERS),
-      newClient: async (socket) => duplicate(await cluster.nodeClient(node()!), socket),
-    };
-    server = new BorrowedServer(`Redis at ${address}`, lender, this.timeoutMs, this.secrets);
-    this.servers.set(address, server);
-    return server;
-  }
-}
-
-function duplicate(client: Client, socket: object): Client {
-  return client.duplicate({
-    socket: { ...client.options?.socket, ...socket },
-    clientSideCache: undefined,
-    pingInterval: undefined,
-  });
-}
-
-function notConnected(client: { isOpen: boolean }): string {
-  return client.isOpen
-    ? 'the client is not connected at the moment'
-    : 'the client is closed (await its connect() before using the cache)';
 }

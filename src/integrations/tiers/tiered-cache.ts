@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import { performance } from 'node:perf_hooks';
 import { toKeyList, ttlOf } from '../../cache/call-arguments.js';
 import { openCache } from '../../cache/open.js';
@@ -41,6 +42,7 @@ export class Tiered<K, V> implements TieredLoadingCache<K, V> {
     }
     this.#through = new ReadThrough(this.#link);
     this.#loader = loader;
+    setMaxListeners(0, this.#closing.signal);
   }
 
   get(key: K, second?: LoadFunction<K, V> | WaitOptions, options?: GetOptions): Promise<V> {
