@@ -28,6 +28,8 @@ export class Flight<K, V> {
   isInitiator = false;
   /** Whether its failure has gone to `onError`, which happens once. */
   isReported = false;
+  /** Set once it is woken by changes to its claim. */
+  isFollowed = false;
   /** The deaths that the load had met when this flight joined it. */
   earlierDeaths = 0;
   private listeners: ((ending: Ending<V>) => void)[] | undefined;
@@ -53,5 +55,33 @@ export class Flight<K, V> {
   end(ending: Ending<V>): void {
     this.ending = ending;
     if (this.listeners) for (const listener of this.listeners) listener(ending);
+  }
+}
+
+/**
+ * Flights by id. The newest is kept out of the `Map`, so a load that ends before the next begins
+ * never touches it: a `Map` that is filled and emptied all the time makes garbage that outlives
+ * collections, and so grows the thread's heap by tens of megabytes.
+ */
+export class FlightIndex<K, V> {
+  private newest: Flight<K, V> | undefined;
+  private readonly older = new Map<number, Flight<K, V>>();
+
+  get(id: number): Flight<K, V> | undefined {
+    return this.newest?.ticket.id === id ? this.newest : this.older.get(id);
+  }
+
+  add(flight: Flight<K, V>): void {
+    if (this.newest) this.older.set(this.newest.ticket.id, this.newest);
+    this.newest = flight;
+  }
+
+  delete(flight: Flight<K, V>): void {
+    if (flight === this.newest) this.newest = undefined;
+    else this.older.delete(flight.ticket.id);
+  }
+
+  all(): Flight<K, V>[] {
+    return [...this.older.values(), ...(this.newest ? [this.newest] : [])];
   }
 }

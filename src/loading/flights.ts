@@ -10,7 +10,7 @@ import { Role } from '../store/members.js';
 import type { Packet } from '../support/packet.js';
 import { LoaderCall } from './context.js';
 import { closedError, errorOf, noLoader } from './errors.js';
-import { type Ending, Flight, nextLoadId } from './flight.js';
+import { type Ending, Flight, FlightIndex, nextLoadId } from './flight.js';
 import { startChecking, stopChecking } from './heartbeat.js';
 import type { LoadHost, LocatedKey, Plan } from './host.js';
 import { deadlineAfter, failJob, type Job, postJob } from './jobs.js';
@@ -30,9 +30,8 @@ export interface Pending {
 }
 
 export class Flights<K, V> {
-  private readonly byId = new Map<number, Flight<K, V>>();
-  private readonly followed = new WeakSet<Flight<K, V>>();
-  private readonly follows = (ticket: Ticket): boolean => this.byId.has(ticket.id);
+  private readonly byId = new FlightIndex<K, V>();
+  private readonly follows = (ticket: Ticket): boolean => !!this.byId.get(ticket.id);
   isClosed = false;
 
   constructor(private readonly host: LoadHost<K, V>) {}
@@ -168,7 +167,7 @@ export class Flights<K, V> {
   /** Ends every flight with `CLOSED`, and leaves the loads that ran here to other waiters. */
   close(): void {
     this.isClosed = true;
-    const flights = [...this.byId.values()];
+    const flights = this.byId.all();
     if (flights.length === 0) return;
     const error = closedError();
     for (const flight of flights) {
@@ -183,14 +182,14 @@ export class Flights<K, V> {
 
   private add(ticket: Ticket, key: LocatedKey<K>, plan: Plan<K, V>): Flight<K, V> {
     const flight = new Flight(ticket, key, plan);
-    this.byId.set(ticket.id, flight);
+    this.byId.add(flight);
     return flight;
   }
 
   private readonly end = (flight: Flight<K, V>, ending: Ending<V>): void => {
     if (flight.ending) return;
     const { ticket } = flight;
-    this.byId.delete(ticket.id);
+    this.byId.delete(flight);
     if (flight.isHolder) ticket.board.release(ticket);
     flight.end(ending);
     if (!ending.loaded && flight.plan.isReload) this.report(flight, ending.error);
@@ -269,8 +268,8 @@ export class Flights<K, V> {
 
   /** Advances the flight whenever its claim changes, and on each heartbeat. */
   private follow(flight: Flight<K, V>): void {
-    if (flight.ending || flight.call || this.followed.has(flight)) return;
-    this.followed.add(flight);
+    if (flight.ending || flight.call || flight.isFollowed) return;
+    flight.isFollowed = true;
     const sinceMs = performance.now();
     let asleepOn: Pending | undefined;
     const step = (): Pending | undefined => {

@@ -15,6 +15,11 @@ export class Bell {
     Atomics.notify(this.words, this.index);
   }
 
+  /** Blocks until a ring since `read`, or for the timeout. Says whether it rang. */
+  waitSync(seen: number, timeoutMs: number): boolean {
+    return Atomics.wait(this.words, this.index, seen, timeoutMs) !== 'timed-out';
+  }
+
   /** Resolves on a ring since `read`, or after the timeout. It does not keep the thread alive. */
   wait(seen: number, timeoutMs = Infinity): Promise<unknown> {
     return Promise.resolve(Atomics.waitAsync(this.words, this.index, seen, timeoutMs).value);

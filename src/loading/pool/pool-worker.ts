@@ -14,6 +14,8 @@ import { importModule } from './import-module.js';
 import { type JobServer, type PoolOrders, poolThread } from './pool-thread.js';
 
 const LINGER_MS = 1000;
+/** An idle thread first blocks, which wakes sooner than its event loop, but stalls its timers. */
+const BLOCKING_WAIT_MS = 1;
 /** How long a busy thread leaves a job for a running thread, and for one that has yet to start. */
 const PATIENCE_MS = 10;
 const COLD_PATIENCE_MS = 300;
@@ -59,7 +61,7 @@ class SeatedThread {
         await seat.bell.wait(rung, mailbox ? PATIENCE_MS : LINGER_MS);
         busyAtMs = performance.now();
       } else if (performance.now() - busyAtMs < LINGER_MS) {
-        await seat.bell.wait(rung, LINGER_MS);
+        if (!seat.bell.waitSync(rung, BLOCKING_WAIT_MS)) await seat.bell.wait(rung, LINGER_MS);
       } else {
         return;
       }
