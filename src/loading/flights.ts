@@ -91,7 +91,7 @@ export class Flights<K, V> {
 
   /** Runs or queues the flights that are new. */
   launch(flights: Flight<K, V>[], isBulk = false): void {
-    const fresh = flights.filter((flight) => flight.needsLaunch && !flight.ending);
+    const fresh = flights.every(isFresh) ? flights : flights.filter(isFresh);
     if (fresh.length === 0) return;
     for (const flight of fresh) {
       flight.needsLaunch = false;
@@ -294,4 +294,8 @@ export class Flights<K, V> {
     });
     step();
   }
+}
+
+function isFresh<K, V>(flight: Flight<K, V>): boolean {
+  return flight.needsLaunch && !flight.ending;
 }

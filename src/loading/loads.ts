@@ -71,7 +71,7 @@ export class Loads<K, V> {
     } finally {
       wait?.unlink();
       // A load that this caller has given up on still needs someone to see it through.
-      this.flights.proceed([flight]);
+      if (!flight.ending) this.flights.proceed([flight]);
     }
     return this.resultOf(flight, flight.ending);
   }

@@ -10,8 +10,8 @@ import { LoaderCall } from './context.js';
 import { noLoader, timedOut } from './errors.js';
 import { type Ending, type Flight, nextLoadId } from './flight.js';
 import type { LoadHost, LocatedKey } from './host.js';
-import { isThenable, isTraced, type LoadTrace, traced } from './trace.js';
-import { type Verdict, Verdicts } from './verdicts.js';
+import { isThenable, isTraced, traced } from './trace.js';
+import { isSuccess, type Verdict, Verdicts } from './verdicts.js';
 import { linkLoads } from './waits.js';
 
 /** One call of the loader, for one flight or, with `loadAll`, for several. */
@@ -20,7 +20,7 @@ export class Run<K, V> {
   private startedAtMs = 0;
   private writeCounts: number[] = [];
   private timer: NodeJS.Timeout | undefined;
-  private bulkNode: { id: number; unlink: () => void } | undefined;
+  private bulkNode = 0;
   private readonly tally = new LoadTally();
 
   constructor(
@@ -32,10 +32,7 @@ export class Run<K, V> {
 
   /** A synchronous loader's flights have ended when this returns. It never throws. */
   start(deadlineMs: number): void {
-    for (const flight of this.flights) {
-      flight.call = this.call;
-      flight.onEnd(this.tidyUp);
-    }
+    for (const flight of this.flights) flight.call = this.call;
     let result: unknown;
     try {
       this.startedAtMs = this.host.now();
@@ -45,7 +42,9 @@ export class Run<K, V> {
           (value) => this.succeed(value),
           (error: unknown) => this.fail(error),
         );
-        if (deadlineMs !== Infinity) this.timeOutAt(deadlineMs);
+        if (deadlineMs === Infinity) return;
+        this.timeOutAt(deadlineMs);
+        this.flights[0].onEnd(() => clearTimeout(this.timer));
         return;
       }
     } catch (error) {
@@ -54,39 +53,36 @@ export class Run<K, V> {
     this.succeed(result);
   }
 
-  private readonly tidyUp = (): void => {
-    clearTimeout(this.timer);
-    this.bulkNode?.unlink();
-    this.bulkNode = undefined;
-  };
-
   private invoke(): unknown {
-    const [kind, loader] = this.chooseLoader();
-    if (!isTraced()) return this.call.enter(loader);
-    const keys = this.flights.map((flight) => flight.key.key);
-    return traced({ cache: this.host.loadSettings.name, kind, keys }, () =>
-      this.call.enter(loader),
+    const { loader, loadSettings } = this.host;
+    const { key, plan } = this.flights[0];
+    const old = plan.isReload && !this.isBulk && !plan.load ? this.host.peek(key) : undefined;
+    if (!loader && !plan.load) throw noLoader(key.key);
+    const call = (): unknown => this.callLoader(old);
+    if (!isTraced()) return this.call.enter(call);
+    const isReload = plan.load ? plan.isReload : old !== undefined;
+    const kind = this.isBulk ? 'loadAll' : isReload ? 'reload' : 'load';
+    return traced({ cache: loadSettings.name, kind, keys: this.keys() }, () =>
+      this.call.enter(call),
     );
   }
 
-  private chooseLoader(): [LoadTrace['kind'], () => unknown] {
+  private callLoader(old: V | undefined): unknown {
     const { loader, store } = this.host;
     const { context } = this.call;
-    const [{ key: located, plan }] = this.flights;
-    const { key } = located;
-    const { load } = plan;
-    if (load) return [plan.isReload ? 'reload' : 'load', (): unknown => load(key, context)];
-    if (!loader) throw noLoader(key);
+    const { key } = this.flights[0].key;
+    const { load } = this.flights[0].plan;
+    if (load) return load(key, context);
     if (this.isBulk) {
       this.writeCounts = store.segments.map((segment) => segment.writeCount());
-      const keys = this.flights.map((flight) => flight.key.key);
-      return ['loadAll', (): unknown => loader.loadAll?.(keys, context)];
+      return loader?.loadAll?.(this.keys(), context);
     }
-    const old = plan.isReload ? this.host.peek(located) : undefined;
-    if (old !== undefined && loader.reload) {
-      return ['reload', (): unknown => loader.reload?.(key, old, context)];
-    }
-    return [old === undefined ? 'load' : 'reload', (): unknown => loader.load(key, context)];
+    if (old !== undefined && loader?.reload) return loader.reload(key, old, context);
+    return loader?.load(key, context);
+  }
+
+  private keys(): K[] {
+    return this.flights.map((flight) => flight.key.key);
   }
 
   private succeed(result: unknown): void {
@@ -121,11 +117,12 @@ export class Run<K, V> {
   }
 
   private carryOut(verdicts: Verdict<V>[]): void {
-    this.tally.isSuccess = verdicts.every((verdict) => verdict.draft || !verdict.failsTheLoad);
-    verdicts.forEach((verdict, i) => {
+    this.tally.isSuccess = verdicts.every(isSuccess);
+    for (let i = 0; i < verdicts.length; i++) {
+      const verdict = verdicts[i];
       if (verdict.draft) this.accept(this.flights[i], verdict.draft, verdict.value);
       else this.reject(this.flights[i], verdict.error);
-    });
+    }
   }
 
   private accept(flight: Flight<K, V>, draft: Draft, original: V): void {
@@ -203,11 +200,11 @@ export class Run<K, V> {
   /** A bulk load gets a node of its own, which each of its claims waits for. */
   private node(): number {
     if (!this.isBulk) return this.flights[0].ticket.id;
-    if (!this.bulkNode) {
-      const id = nextLoadId();
+    if (this.bulkNode === 0) {
+      this.bulkNode = nextLoadId();
       const claims = this.flights.map((flight) => flight.ticket.id);
-      this.bulkNode = { id, unlink: linkLoads(this.host.store.threads, claims, id) };
+      this.flights[0].onEnd(linkLoads(this.host.store.threads, claims, this.bulkNode));
     }
-    return this.bulkNode.id;
+    return this.bulkNode;
   }
 }

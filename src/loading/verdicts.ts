@@ -9,6 +9,10 @@ import type { LoadHost, LocatedKey } from './host.js';
 export type Verdict<V> =
   { draft: Draft; value: V } | { draft?: undefined; error: unknown; failsTheLoad: boolean };
 
+export function isSuccess<V>(verdict: Verdict<V>): boolean {
+  return verdict.draft !== undefined || !verdict.failsTheLoad;
+}
+
 type Pair<K, V> = [key: LocatedKey<K>, value: V | undefined];
 
 export class Verdicts<K, V> {

@@ -62,12 +62,7 @@ export class Arena {
 
   /** Runs `action` under the lock and commits. If it throws, what it had not committed is undone. */
   transact<T>(action: () => T): T {
-    return this.lock.hold(() => {
-      this.catchUp();
-      const result = action();
-      this.journal.commit();
-      return result;
-    });
+    return this.lock.holdFor(this.perform, action) as T;
   }
 
   /** Makes the changes so far permanent. Needs the lock. */
@@ -92,6 +87,13 @@ export class Arena {
   refreshViews(): void {
     for (const region of this.regions) region.refresh();
   }
+
+  private readonly perform = (action: () => unknown): unknown => {
+    this.catchUp();
+    const result = action();
+    this.journal.commit();
+    return result;
+  };
 
   private noteGrowth(): void {
     this.growths[0]++;

@@ -48,6 +48,11 @@ export class Lock {
 
   /** Runs `action` under the lock. It must not call users' code. */
   hold<T>(action: () => T): T {
+    return this.holdFor(action, undefined);
+  }
+
+  /** Like `hold`, with an argument for `action`, which spares a hot caller a closure. */
+  holdFor<A, T>(action: (argument: A) => T, argument: A): T {
     const { words } = this;
     const seen = words[STATE];
     const isOurs =
@@ -56,7 +61,7 @@ export class Lock {
     let result: T;
     try {
       if (needsRepair) this.repair();
-      result = action();
+      result = action(argument);
     } catch (error) {
       // No function of ours is called from here on: the stack may be full.
       Atomics.store(words, STATE, ABANDONED);
