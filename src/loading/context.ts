@@ -1,4 +1,5 @@
 /** One call of a loader's function, and the context that it is given. */
+import { performance } from 'node:perf_hooks';
 import { threadLocal } from '../threads/thread-local.js';
 import type { LoadContext } from './types.js';
 
@@ -16,8 +17,8 @@ export class LoaderCall {
   readonly context: LoadContext = new Context(this);
   /** Set once its result is no longer wanted: it has been taken, or came too late. */
   isOver = false;
-  /** What `limitLifetime` has asked for. */
-  lifetimeLimits: [key: unknown, ttlMs: number][] | undefined;
+  /** What `limitLifetime` has asked for, on the clock of `performance.now()`. */
+  lifetimeLimits: [key: unknown, endMs: number][] | undefined;
   private controller: AbortController | undefined;
   private abortReason: Error | undefined;
 
@@ -88,10 +89,10 @@ class Context implements LoadContext {
   }
 }
 
-/** Caps the lifetime of the entry that the load with this context stores for `key`. */
+/** Caps the lifetime of the entry that the load with this context stores for `key`, from now. */
 export function limitLifetime<K>(context: LoadContext, key: K, ttlMs: number): void {
   const call = Context.callOf(context);
-  if (call) (call.lifetimeLimits ??= []).push([key, ttlMs]);
+  if (call) (call.lifetimeLimits ??= []).push([key, performance.now() + ttlMs]);
 }
 
 function ignore(): void {}

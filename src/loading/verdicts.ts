@@ -1,4 +1,5 @@
 /** Turns what a loader returned into what is to be stored, or the error for each key. */
+import { performance } from 'node:perf_hooks';
 import type { Draft } from '../store/records.js';
 import type { LoaderCall } from './context.js';
 import { notPairs, noValue } from './errors.js';
@@ -17,17 +18,17 @@ type Pair<K, V> = [key: LocatedKey<K>, value: V | undefined];
 
 export class Verdicts<K, V> {
   /** What `limitLifetime` asked for, by encoded key. */
-  private readonly limitsMs: Map<string, number> | undefined;
+  private readonly endsMs: Map<string, number> | undefined;
 
   constructor(
     private readonly host: LoadHost<K, V>,
     { lifetimeLimits }: LoaderCall,
   ) {
     if (!lifetimeLimits) return;
-    this.limitsMs = new Map();
-    for (const [key, ttlMs] of lifetimeLimits) {
+    this.endsMs = new Map();
+    for (const [key, endMs] of lifetimeLimits) {
       const name = host.keys.encode(key as K).text();
-      this.limitsMs.set(name, Math.min(ttlMs, this.limitsMs.get(name) ?? Infinity));
+      this.endsMs.set(name, Math.min(endMs, this.endsMs.get(name) ?? Infinity));
     }
   }
 
@@ -58,8 +59,10 @@ export class Verdicts<K, V> {
   draft(key: LocatedKey<K>, value: V, ttlMs?: number): Draft {
     const draft = this.host.draft(key, value, ttlMs);
     draft.value = draft.value.copy();
-    const limitMs = this.limitsMs?.get(key.packet.text());
-    if (limitMs !== undefined) draft.deadlineMs = Math.min(draft.deadlineMs, draft.nowMs + limitMs);
+    const endMs = this.endsMs?.get(key.packet.text());
+    if (endMs === undefined) return draft;
+    const leftMs = Math.max(0, endMs - performance.now());
+    draft.deadlineMs = Math.min(draft.deadlineMs, draft.nowMs + leftMs);
     return draft;
   }
 
