@@ -177,6 +177,12 @@ describe.skipIf(!hasServer('redis-server'))('credentials', () => {
     expect(everythingIn([error, a.errors, a])).not.toContain('s3cr3t');
   });
 
+  test('may be spelt like a part of a reply', async () => {
+    const redis = await forThisTest(startRedis(['--requirepass', 'SCRIPT']));
+    const a = openRedis({ url: redis.url.replace('//', '//:SCRIPT@'), prefix: 'p' }, String);
+    expect([await a.get(1), a.errors]).toEqual(['1', []]);
+  });
+
   test('appear in no complaint about the options', () => {
     const url = withPassword('redis://127.0.0.1:1');
     const bad = [url, { url: `${url}x`, prefix: 'p' }, { url }, { client: url, prefix: 'p' }];

@@ -36,17 +36,18 @@ export interface Server {
   close(): void;
 }
 
-/** A server's own refusal of a command. */
+/** A command's failure, where the server's reply may say what to do next. */
 export class RefusedError extends TierError {
   readonly #reply: string;
 
-  constructor(label: string, reply: string) {
-    super(label, reply, true);
-    this.#reply = reply;
+  constructor(label: string, error: unknown, secrets: string[]) {
+    super(label, reasonOf(error, secrets), true);
+    this.#reply = error instanceof Error ? error.message : '';
   }
 
-  get reply(): string {
-    return this.#reply;
+  /** The server's own words, or nothing for another kind of error. They may hold a secret. */
+  static replyIn(error: unknown): string {
+    return error instanceof RefusedError ? error.#reply : '';
   }
 }
 
@@ -129,12 +130,13 @@ export class OwnServer implements Server {
       client = await connection.client;
       return await client.sendCommand(command, AS_BUFFERS);
     } catch (error) {
-      const reason = reasonOf(error, this.secrets);
       if (client?.isReady) {
+        const refusal = new RefusedError(this.label, error, this.secrets);
         // After a failover the same address may lead to the new primary, on a new connection.
-        if (reason.includes('READONLY')) this.hangUp(connection);
-        throw new RefusedError(this.label, reason);
+        if (RefusedError.replyIn(refusal).includes('READONLY')) this.hangUp(connection);
+        throw refusal;
       }
+      const reason = reasonOf(error, this.secrets);
       this.hangUp(connection);
       if (!client) this.breaker.trip(reason);
       throw new TierError(this.label, reason, client !== undefined);
@@ -185,7 +187,7 @@ export class BorrowedServer implements Server {
     try {
       return await via(command);
     } catch (error) {
-      throw new TierError(this.label, reasonOf(error, this.secrets), true);
+      throw new RefusedError(this.label, error, this.secrets);
     }
   }
 }

@@ -1,7 +1,7 @@
 import { performance } from 'node:perf_hooks';
 import { NAME_PATTERN, uniqueId } from './format.js';
 import * as scripts from './redis-scripts.js';
-import type { Command, Server } from './redis-server.js';
+import { RefusedError, type Command, type Server } from './redis-server.js';
 import { Subscriber } from './redis-subscriber.js';
 import type { Topology } from './redis-topology.js';
 import {
@@ -140,7 +140,7 @@ export class RedisStore implements RemoteStore {
     try {
       return await this.topology.send(key, ['EVALSHA', script.sha1, '1', key, ...args], false);
     } catch (error) {
-      if (!String(error).includes(': NOSCRIPT ')) throw error;
+      if (!RefusedError.replyIn(error).startsWith('NOSCRIPT')) throw error;
       return this.topology.send(key, ['EVAL', script.source, '1', key, ...args], false);
     }
   }

@@ -67,8 +67,7 @@ export class UrlTopology implements Topology {
       try {
         return await (isAsking ? server.sendAsking(command, insist) : server.send(command, insist));
       } catch (error) {
-        const reply = error instanceof RefusedError ? error.reply : '';
-        const redirect = /^(MOVED|ASK) \d+ (.*):(\d+)$/.exec(reply);
+        const redirect = /^(MOVED|ASK) \d+ (.*):(\d+)$/.exec(RefusedError.replyIn(error));
         if (map.length > 0 || redirect) this.remapIfOlderThan(SHORTEST_MAP_LIFETIME_MS);
         if (!redirect || redirects === MOST_REDIRECTS) throw error;
         isAsking = redirect[1] === 'ASK';
