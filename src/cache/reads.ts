@@ -87,8 +87,13 @@ export class Reads<K, V> {
 
   /** Whether the key has a live entry. It decodes nothing. */
   has({ packet, hash }: LocatedKey<K>): boolean {
-    if (!this.store.segmentFor(hash).reader.read(packet, hash, sighting)) return false;
-    return !sighting.isTimed || this.host.now() < sighting.deadlineMs;
+    const { reader, rows } = this.store.segmentFor(hash);
+    while (reader.read(packet, hash, sighting)) {
+      if (!sighting.isTimed || this.host.now() < sighting.deadlineMs) return true;
+      // Unless it was renewed before the clock was read.
+      if (rows.isCurrent(sighting.row, sighting.stamp, sighting.epoch)) break;
+    }
+    return false;
   }
 
   /** Whether the key's entry, live or not, holds just these bytes. */

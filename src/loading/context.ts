@@ -9,9 +9,8 @@ const calls = threadLocal('loader calls', () => ({
   bySignal: new WeakMap<AbortSignal, LoaderCall>(),
 }));
 
-/** Enough for the library's own frames, and for the engine to compile them. */
-const STACK_HEADROOM = new Array<number>(10_000).fill(0);
-const DEPTH_WORTH_CHECKING = 8;
+/** Enough for the library's own frames, and the 40 KiB that the engine wants to compile them. */
+const STACK_HEADROOM = new Array<number>(6144).fill(0);
 
 export class LoaderCall {
   readonly context: LoadContext = new Context(this);
@@ -36,9 +35,9 @@ export class LoaderCall {
     return calls.stack.length;
   }
 
-  /** Overflows the stack now, in deep recursion, rather than later with a key claimed. */
+  /** Overflows a nearly full stack now, rather than later with a key claimed for good. */
   static checkStackHeadroom(): void {
-    if (calls.stack.length >= DEPTH_WORTH_CHECKING) Reflect.apply(ignore, null, STACK_HEADROOM);
+    Reflect.apply(ignore, null, STACK_HEADROOM);
   }
 
   /** Made on first use, because a signal costs more than the rest of a load. */

@@ -136,7 +136,6 @@ export class Rows {
   beginChange(row: number): void {
     const at = row * this.rowWords + STAMP;
     this.header.words[this.state + CHANGING_ROW] = row;
-    if (this.region.words[at] === -2) this.header.words[this.shape + EPOCH]++;
     Atomics.add(this.region.words, at, 1);
   }
 
@@ -217,7 +216,11 @@ export class Rows {
   private endChange(): void {
     const at = this.header.words[this.state + CHANGING_ROW] * this.rowWords + STAMP;
     const { words } = this.region;
-    if (at !== 0 && words[at] & 1) Atomics.store(words, at, words[at] + 1);
+    const stamp = words[at];
+    if (at === 0 || (stamp & 1) === 0) return;
+    // While the stamp is odd, so that no reader pairs the new epoch with a stamp of the old.
+    if (stamp === -1) this.header.words[this.shape + EPOCH]++;
+    Atomics.store(words, at, stamp + 1);
   }
 
   private firstInChain(hash: number): number {

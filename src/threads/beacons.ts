@@ -26,6 +26,9 @@ const GAP_SHARE_OF_BUSY_TIME = 1 / 16;
 
 /** An array of beacons, each named by the index of its first word. */
 export class Beacons {
+  /** This thread's beacon, if it has one. */
+  private own: number | undefined;
+
   constructor(
     private readonly words: Int32Array,
     private readonly floats: Float64Array,
@@ -35,14 +38,21 @@ export class Beacons {
   light(beacon: number): void {
     Atomics.store(this.words, beacon + ARMED, -SPARE_WAITERS);
     this.floats[(beacon + NEXT_PROBE_MS) >> 1] = 0;
+    this.own = beacon;
     this.rearm(beacon);
+  }
+
+  /** Gives a beacon back. Waiters left on it would vouch for its next user, even after its death. */
+  putOut(beacon: number): void {
+    this.own = undefined;
+    Atomics.notify(this.words, beacon + BELL);
   }
 
   /** Replaces the waiters that probes have spent. Only the beacon's own thread may call this. */
   rearm(beacon: number): void {
     const { words, floats } = this;
     const missing = WAITERS - Atomics.load(words, beacon + ARMED);
-    if (missing <= 0) return;
+    if (missing <= 0 || beacon !== this.own) return;
     const rearm = (): void => this.rearm(beacon);
     for (let i = 0; i < missing; i++) {
       const waiter = Atomics.waitAsync(words, beacon + BELL, 0);

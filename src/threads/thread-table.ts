@@ -95,6 +95,7 @@ export class ThreadTable {
     if (this.takeSlot(generation)) return;
     Atomics.wait(this.words, MAGIC, MAGIC_NUMBER, FULL_TABLE_WAIT_MS);
     if (this.takeSlot(generation)) return;
+    this.beacons.putOut(record + 2);
     throw new CacheError(
       'LIMIT_EXCEEDED',
       `${MAX_THREADS} threads already use threadcache, which is the limit. End some, or use a pool.`,
