@@ -20,19 +20,18 @@ const KEYS_PER_FILL = 1000;
 
 const openTier = (url, prefix) => redisTier({ url, prefix, ttl: '1h', timeout: '30s' });
 
-/** Both caches hold entries with a lifetime of an hour, so both read the clock. */
+/** The plain cache is the one in front, so that both calls read the very same entries. */
 async function timeHits(url, kind, makeValue, keyCount) {
   const name = `${kind}-${keyCount}`;
   const keys = makeKeys(keyCount);
   const values = new Map(keys.map((key, i) => [key, makeValue(i)]));
   const load = (key) => values.get(key);
   const builder = CacheBuilder.newBuilder().maximumSize(keyCount).expireAfterWrite('1h');
-  const plain = builder.shared(`plain-${name}`).build(load);
-  const front = tiered(builder.shared(`tiered-${name}`), openTier(url, name), load);
+  const front = tiered(builder.shared(name), openTier(url, name), load);
+  const plain = front.local;
   // A hit is the same however its entry came, so Redis is spared all but the first keys.
   await front.getAll(keys.slice(0, KEYS_PER_FILL));
-  front.local.putAll([...values].slice(KEYS_PER_FILL));
-  plain.putAll(values);
+  plain.putAll([...values].slice(KEYS_PER_FILL));
 
   const ns = await race(
     {
@@ -41,7 +40,7 @@ async function timeHits(url, kind, makeValue, keyCount) {
     },
     zipfSequence(keys),
   );
-  await Promise.all([plain.close(), front.close()]);
+  await front.close();
   const ratio = ns.tiered / ns.plain;
   const times = [formatTime(ns.plain), formatTime(ns.tiered), formatRatio(ratio)];
   return [kind, formatCount(keyCount), ...times, ...atMost(ratio, 1.5)];
@@ -109,7 +108,7 @@ export default async function measureTiered() {
           ...TARGET_COLUMNS,
         ],
         rows: hits,
-        note: 'Entries live for an hour in both caches.',
+        note: 'The plain cache is `tiered.local`. Its entries live for an hour, so hits read the clock.',
       },
       {
         title: 'An invalidation through Redis',
