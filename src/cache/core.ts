@@ -76,7 +76,7 @@ export class Core<K, V> implements LoadHost<K, V>, ReadHost<K, V>, WriteHost<K, 
     this.values = plain.weakValues
       ? new WeakValues((key, value) => this.collect(key, value))
       : createValueCodec({ classes, codec, shapes });
-    if (listener || plain.weakValues) store.keepsRemovals = true;
+    if (listener || plain.weakKeys || plain.weakValues) store.keepsRemovals = true;
     this.notifier = new Notifier(store, this.keys, this.values, listener, options.onError);
     this.reads = new Reads(this, membership.decoded);
     this.writes = new Writes(this, options, plain.expireAfterWriteMs ?? Infinity);

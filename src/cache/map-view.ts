@@ -6,6 +6,8 @@ import { inspect } from 'node:util';
 import { structurallyEqual } from '../codec/equality.js';
 import { Cause } from '../store/removal.js';
 import { ABSENT } from '../store/segment.js';
+import { brief } from '../support/brief.js';
+import { CacheError } from '../support/errors.js';
 import { requireFunction } from './arguments.js';
 import type { Core } from './core.js';
 import type { ConcurrentMap } from './types.js';
@@ -14,6 +16,9 @@ import { undefinedValue } from './writes.js';
 /** Iteration copies this much under one hold of a lock. */
 const ROWS_PER_STEP = 64;
 const BYTES_PER_STEP = 256 * 1024;
+
+/** A function that writes to the cache, and loses this often in a row, is losing to itself. */
+const MOST_RUNS_THAT_WRITE = 1000;
 
 /** A decision to leave the entry as it is. */
 const KEEP = Symbol('keep');
@@ -159,10 +164,14 @@ export class MapView<K, V> implements ConcurrentMap<K, V> {
   ): { before: V | undefined; after: V | undefined; isChanged: boolean } {
     const core = this.#core();
     const located = core.locate(key);
-    for (;;) {
+    for (let runsThatWrote = 0; ;) {
       const found = core.reads.find(located);
       const before = found?.value;
+      const { ownWrites } = core.store;
       const after = decide(before);
+      if (core.store.ownWrites !== ownWrites && ++runsThatWrote > MOST_RUNS_THAT_WRITE) {
+        throw writesOwnKey(key);
+      }
       if (after === KEEP) {
         if (found && keepingIsAccess) core.reads.touch(located, found);
         return { before, after: before, isChanged: false };
@@ -182,6 +191,14 @@ export class MapView<K, V> implements ConcurrentMap<K, V> {
     if (membership.settings.plain.weakValues) return present === expected;
     return structurallyEqual(present, expected, options);
   }
+}
+
+function writesOwnKey(key: unknown): CacheError {
+  return new CacheError(
+    'RECURSIVE_LOAD',
+    `The function that computes key ${brief(key)} writes that key itself, so it would be run ` +
+      'again for ever. Return the new value instead.',
+  );
 }
 
 function requireValue<V>(key: unknown, value: V | undefined): V {

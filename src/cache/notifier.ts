@@ -8,7 +8,7 @@
 import { performance } from 'node:perf_hooks';
 import type { KeyCodec, ValueCodec } from '../codec/types.js';
 import { isThenable } from '../loading/trace.js';
-import { Role } from '../store/members.js';
+import { Counter, Role } from '../store/members.js';
 import { Cause, type Removal } from '../store/removal.js';
 import type { Store } from '../store/store.js';
 import { brief, reasonOf } from '../support/brief.js';
@@ -16,7 +16,7 @@ import { alignBytes, Packet } from '../support/packet.js';
 import type { ThreadOptions } from './options.js';
 import type { RemovalCause } from './removals.js';
 import type { RemovalListener } from './types.js';
-import { WeakValues } from './weak.js';
+import { WeakKeys, WeakValues } from './weak.js';
 
 const NOTICE_HEADER_BYTES = 8;
 const WARNING_GAP_MS = 10_000;
@@ -43,6 +43,7 @@ export class Notifier<K, V> {
     // A listener that uses the cache starts a list of its own.
     const { removals } = store;
     store.removals = [];
+    if (this.isWeak) for (const removal of removals) this.blameCollector(removal);
     if (this.listener) for (const removal of removals) this.notify(removal);
     else if (store.members.hasHadListener()) this.forward(removals);
     if (this.values instanceof WeakValues)
@@ -75,6 +76,21 @@ export class Notifier<K, V> {
     } catch (failure) {
       this.warn(failure, key);
     }
+  }
+
+  private get isWeak(): boolean {
+    return this.keys instanceof WeakKeys || this.values instanceof WeakValues;
+  }
+
+  /** An entry that was collected unnoticed leaves as `COLLECTED`, whatever removes it. */
+  private blameCollector(removal: Removal): void {
+    const { keys, values } = this;
+    const isCollected =
+      (keys instanceof WeakKeys && keys.decode(removal.key) === undefined) ||
+      (values instanceof WeakValues && values.decode(removal.value) === undefined);
+    if (!isCollected) return;
+    if (removal.cause < Cause.EXPIRED) this.store.members.count(Counter.EVICTIONS, 1);
+    removal.cause = Cause.COLLECTED;
   }
 
   private notify({ key: keyPacket, value: valuePacket, cause }: Removal): void {

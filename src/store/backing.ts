@@ -4,7 +4,7 @@
  * and becomes growable when it gets large or its cache is first shared.
  */
 import { CacheError } from '../support/errors.js';
-import { memoryLimits } from './system-memory.js';
+import { hasRoomFor, memoryLimits } from './system-memory.js';
 
 export const LARGEST_BACKING_BYTES = 2 ** 32;
 const LARGEST_PLAIN_BYTES = 128 * 1024;
@@ -74,6 +74,9 @@ export class Backing {
     const steppedBytes = byteLength + Math.min(byteLength / 16, LARGEST_STEP_BYTES);
     const pages = Math.ceil(Math.max(neededBytes, steppedBytes) / PAGE_BYTES);
     const newBytes = Math.min(pages * PAGE_BYTES, limitBytes);
+    if (newBytes > LARGEST_PLAIN_BYTES && !hasRoomFor(newBytes - byteLength)) {
+      throw new OutOfMemory('the process is close to its memory limit');
+    }
     this.owner.approveGrowth(newBytes - byteLength);
     orOutOfMemory(() => this.buffer.grow(newBytes));
   }

@@ -54,6 +54,8 @@ export class Store implements RemovalSink {
   removals: Removal[] = [];
   /** Set when removals are needed even without a listener. */
   keepsRemovals = false;
+  /** Changes with each of this thread's writes. */
+  ownWrites = 0;
   private readonly eviction: Eviction;
   private readonly seeds: Int32Array;
   private readonly segmentMask: number;
@@ -129,6 +131,7 @@ export class Store implements RemovalSink {
   /** Stores an entry, and evicts for it. Returns false only if `expected` does not hold. */
   write(draft: Draft, expected?: Version): boolean {
     const segment = this.segmentFor(draft.hash);
+    this.ownWrites = (this.ownWrites + 1) & 0xfffffff;
     const countBefore = this.limitsMoreThanCount ? -1 : segment.entries.insertCount;
     const row =
       this.config.softBytes === undefined

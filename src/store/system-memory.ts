@@ -6,7 +6,12 @@ interface MemoryLimits {
   availableBytes: number;
   /** `ulimit -v`, which counts reserved addresses as well. */
   addressSpaceBytes: number;
+  /** `ulimit -d`. */
+  dataBytes: number;
 }
+
+/** Left to the engine, which aborts the process if it is refused memory for its own heap. */
+const HEADROOM_BYTES = 64 * 2 ** 20;
 
 let limits: MemoryLimits | undefined;
 
@@ -17,7 +22,15 @@ export function memoryLimits(): MemoryLimits {
   const containerBytes = process.constrainedMemory() || Infinity;
   const dataBytes = resourceLimit('data size');
   const availableBytes = Math.min(totalmem(), containerBytes, dataBytes, addressSpaceBytes);
-  return (limits = { availableBytes, addressSpaceBytes });
+  return (limits = { availableBytes, addressSpaceBytes, dataBytes });
+}
+
+/** Whether the process can take this much more and still stay clear of `ulimit -d`. */
+export function hasRoomFor(extraBytes: number): boolean {
+  const { dataBytes } = memoryLimits();
+  if (dataBytes === Infinity) return true;
+  const usedBytes = 1024 * (numberInFile('/proc/self/status', /^VmData:\s+(\d+)/m) ?? 0);
+  return usedBytes + extraBytes + HEADROOM_BYTES <= dataBytes;
 }
 
 /** The addresses that the process has reserved, or 0 where the system does not say. */

@@ -1,0 +1,73 @@
+/** The pool as a whole process sees it. */
+import { expect, test } from 'vitest';
+import { project, runMain } from '../cache/script.js';
+
+test('a script with timers and a pool exits at its end, and not before', async () => {
+  const folder = project({
+    'cache.mjs': `
+      import { CacheBuilder } from 'threadcache';
+      export const cache = CacheBuilder.newBuilder().shared('name').loaderPool(import.meta.url)
+        .cleanUpEvery(5).refreshAfterWrite(5, { eager: true }).removalListener(() => {})
+        .build((key) => new Promise((resolve) => setTimeout(resolve, 100, key).unref()));`,
+    'main.mjs': `
+      import { cache } from './cache.mjs';
+      cache.get('a').then(() => cache.getAll(['a', 'b'])).then((all) => console.log(...all.values()));`,
+  });
+  expect(await runMain(folder)).toEqual({ stdout: 'a b', stderr: '' });
+});
+
+test('a script whose eager reloads wait on timers of their own exits too', async () => {
+  const folder = project({
+    'main.mjs': `
+      import { setTimeout as sleep } from 'node:timers/promises';
+      import { CacheBuilder } from 'threadcache';
+      const cache = CacheBuilder.newBuilder().refreshAfterWrite(5, { eager: true }).build((key) => sleep(key, key));
+      console.log(...(await cache.getAll([20, 33, 47])).values());
+      await sleep(100);`,
+  });
+  expect(await runMain(folder)).toEqual({ stdout: '20 33 47', stderr: '' });
+});
+
+test('a CommonJS module gives its __filename, and idle threads end and start again', async () => {
+  const folder = project({
+    'cache.cjs': `
+      const { CacheBuilder } = require('threadcache');
+      const { threadId } = require('node:worker_threads');
+      exports.cache = CacheBuilder.newBuilder().shared('name').loaderPool(__filename).build(() => threadId);`,
+    'main.mjs': `
+      import { cache } from './cache.cjs';
+      let started = 0;
+      const ended = new Promise((resolve) => process.on('worker', (worker) => (started++, worker.on('exit', resolve))));
+      await new Promise(setImmediate);
+      const startedEarly = started;
+      const first = await cache.get('a');
+      const keepAlive = setInterval(() => {}, 1000);
+      await ended;
+      clearInterval(keepAlive);
+      console.log(startedEarly, first > 0, (await cache.get('b')) > first);`,
+  });
+  expect((await runMain(folder)).stdout).toBe('0 true true');
+});
+
+test('the entry module is refused, with the remedy', async () => {
+  const folder = project({
+    'main.mjs': `
+      import { CacheBuilder } from 'threadcache';
+      CacheBuilder.newBuilder().shared('name').loaderPool(import.meta.url).build(() => 1);`,
+  });
+  await expect(runMain(folder)).rejects.toThrow(/module of its own[^]*INVALID_OPTION/);
+});
+
+test('a loader on one pool may use a cache with another pool', async () => {
+  const folder = project({
+    'caches.mjs': `
+      import { CacheBuilder } from 'threadcache';
+      const pooled = (name) => CacheBuilder.newBuilder().shared(name).loaderPool(import.meta.url, { threads: 1 }).recordStats();
+      export const inner = pooled('inner').build(async (n) => n + 1);
+      export const outer = pooled('outer').build(async (n) => 2 * (await inner.get(n)));`,
+    'main.mjs': `
+      import { inner, outer } from './caches.mjs';
+      console.log(await outer.get(1), await inner.get(1), await inner.get(2), inner.stats().loadCount);`,
+  });
+  expect(await runMain(folder)).toEqual({ stdout: '4 2 3 2', stderr: '' });
+});
