@@ -129,7 +129,7 @@ export class Notifier<K, V> {
       : '';
     this.unreportedErrors = 0;
     process.emitWarning(
-      `A reload or a listener failed${forKey}: ${reason}${skipped}. Use onError() to handle these.`,
+      `Work with no caller to throw to failed${forKey}: ${reason}${skipped}. Use onError() to handle these.`,
       { type: 'threadcache', detail: error instanceof Error ? error.stack : undefined },
     );
   }
