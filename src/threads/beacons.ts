@@ -21,6 +21,8 @@ const UNANSWERED_SINCE_MS = 4;
 const WAITERS = 512;
 /** Left uncounted, for probers that were counted against the beacon's last user. */
 const SPARE_WAITERS = 16;
+/** A spent waiter is freed only by its thread's event loop, which may never turn again. */
+const MOST_UNFREED_WAITERS = 16_384;
 const SHORTEST_GAP_MS = 20;
 const GAP_SHARE_OF_BUSY_TIME = 1 / 16;
 
@@ -28,6 +30,7 @@ const GAP_SHARE_OF_BUSY_TIME = 1 / 16;
 export class Beacons {
   /** This thread's beacon, if it has one. */
   private own: number | undefined;
+  private unfreedWaiters = 0;
 
   constructor(
     private readonly words: Int32Array,
@@ -52,11 +55,15 @@ export class Beacons {
   rearm(beacon: number): void {
     const { words, floats } = this;
     const missing = WAITERS - Atomics.load(words, beacon + ARMED);
-    if (missing <= 0 || beacon !== this.own) return;
-    const rearm = (): void => this.rearm(beacon);
+    if (missing <= 0 || beacon !== this.own || this.unfreedWaiters > MOST_UNFREED_WAITERS) return;
+    const onSpent = (): void => {
+      this.unfreedWaiters--;
+      this.rearm(beacon);
+    };
     for (let i = 0; i < missing; i++) {
       const waiter = Atomics.waitAsync(words, beacon + BELL, 0);
-      if (waiter.async) void waiter.value.then(rearm);
+      if (waiter.async) void waiter.value.then(onSpent);
+      this.unfreedWaiters++;
     }
     // Counted only once they exist, so that the count never promises too many.
     Atomics.add(words, beacon + ARMED, missing);

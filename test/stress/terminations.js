@@ -3,17 +3,13 @@
  * interrupted too. One thread lives through the round, and at its end every thread must finish all
  * its calls, so that a hang cannot hide behind a termination.
  *
- * Starting a thread costs far more than ending one, so the others rest while it starts, and its
- * code comes as one precompiled script.
+ * Starting a thread costs far more than ending one, so the others rest while it starts.
  */
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { fileURLToPath } from 'node:url';
-import { Script } from 'node:vm';
-import { Worker } from 'node:worker_threads';
-import { buildSync } from 'esbuild';
 import { CacheBuilder } from 'threadcache';
 import { audit } from '../support/audit.js';
+import { precompile } from './precompile.js';
 import { startWatchdog } from './watchdog.js';
 import * as world from './world.js';
 
@@ -25,24 +21,6 @@ const MAXIMUM_BYTES = 256 * 1024;
 const MAXIMUM_SIZE = 256;
 /** A round's caches hold well under a megabyte each. */
 const MOST_ALLOCATED_BYTES = 8 * 2 ** 20;
-
-const BOOT = `
-  const { source, cachedData } = require('node:worker_threads').workerData.script;
-  new (require('node:vm').Script)(source, { filename: 'worker.js', cachedData })
-    .runInThisContext()(require);`;
-
-function compileWorker() {
-  const { outputFiles } = buildSync({
-    entryPoints: [fileURLToPath(new URL('worker.js', import.meta.url))],
-    bundle: true,
-    platform: 'node',
-    external: ['piscina', 'tsx'],
-    write: false,
-    logLevel: 'error',
-  });
-  const source = `(function (require) {${outputFiles[0].text}})`;
-  return { source, cachedData: new Script(source).createCachedData() };
-}
 
 function fail(error) {
   console.error('FAILED:', error);
@@ -71,8 +49,8 @@ class Round {
   books = world.newBooks();
   workers = [];
 
-  constructor(script, random) {
-    this.script = script;
+  constructor(startWorker, random) {
+    this.startWorker = startWorker;
     this.random = random;
     this.caches = buildCaches(this.books, random);
     for (const cache of Object.values(this.caches)) world.countRepairs(cache, this.books);
@@ -118,11 +96,11 @@ class Round {
   }
 
   start(seat) {
-    const { books, script } = this;
+    const { books } = this;
     const entries = Object.entries(this.caches).map(([name, cache]) => [name, cache.handle()]);
     const handles = Object.fromEntries(entries);
-    const workerData = { script, handles, books, seat, seed: this.random(2 ** 31) };
-    const worker = (this.workers[seat] = new Worker(BOOT, { eval: true, workerData }));
+    const workerData = { handles, books, seat, seed: this.random(2 ** 31) };
+    const worker = (this.workers[seat] = this.startWorker(workerData));
     worker.on('error', fail).on('message', ({ error }) => error && fail(error));
     return new Promise((resolve) => worker.once('message', resolve));
   }
@@ -153,7 +131,7 @@ async function checkNothingLeaked(cache) {
 /** Runs until either limit is reached. Exits with a failure as soon as any check fails. */
 export async function runTerminations({ seconds, terminations, seed }) {
   const noteProgress = startWatchdog();
-  const script = compileWorker();
+  const startWorker = precompile(new URL('worker.js', import.meta.url));
   const random = world.seededRandom(seed);
   const startedAtMs = performance.now();
   const elapsedSeconds = () => (performance.now() - startedAtMs) / 1000;
@@ -164,7 +142,7 @@ export async function runTerminations({ seconds, terminations, seed }) {
     `${totals.repairs} locks taken from dead threads, ${totals.loadersDied} LOADER_DIED, ` +
     `${Math.round(process.memoryUsage.rss() / 2 ** 20)} MiB resident, ${elapsedSeconds().toFixed(0)} s`;
   do {
-    const round = new Round(script, random);
+    const round = new Round(startWorker, random);
     const end = Math.min(totals.terminations + TERMINATIONS_PER_ROUND, terminations);
     do {
       const count = Math.min(1 + random(SEATS - 1), end - totals.terminations);

@@ -109,9 +109,8 @@ function useMap() {
   const key = putKey();
   const method = ['get', 'putIfAbsent', 'replace', 'remove'][random(4)];
   const values = method === 'get' || method === 'remove' ? [] : [valueFor(key, random(1e6))];
-  const before = anyBounded()
-    .asMap()
-    [method](key, ...values);
+  const map = anyBounded().asMap();
+  const before = map[method](key, ...values);
   if (before !== undefined) versionOf(key, before);
 }
 

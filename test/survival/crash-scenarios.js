@@ -64,10 +64,16 @@ export const scenarios = {
     act: (cache) => cache.put('new', { name: 'new', size: 1 }),
     calls: 'Mailbox.postIfSize',
   },
+  'a replacement in place': {
+    prepare: (cache) => fill(cache, 5, 40),
+    key: 2,
+    act: (cache) => cache.put(2, text(39, 'w')),
+    calls: 'Entries.overwrite',
+  },
   'a replacement': {
     prepare: (cache) => fill(cache, 5),
     key: 2,
-    act: (cache) => cache.put(2, text(8, 'w')),
+    act: (cache) => cache.put(2, text(30, 'w')),
     calls: 'Entries.replace',
   },
   'a replacement that changes the size, the weight and the deadline': {
