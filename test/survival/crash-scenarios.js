@@ -120,7 +120,8 @@ export const scenarios = {
   'growth of the table and the heap': {
     prepare(cache, { store }) {
       const { rows } = store.segments[0];
-      for (let i = 0; i === 0 || rows.isInView(rows.lastRow() + 1); i++) cache.put(i, 'v');
+      const hasRoom = () => (rows.lastRow() + 2) * rows.rowWords <= rows.region.words.length;
+      for (let i = 0; i === 0 || hasRoom(); i++) cache.put(i, 'v');
     },
     key: 'new',
     act: (cache) => cache.put('new', text(10_000)),
