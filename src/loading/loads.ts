@@ -11,7 +11,7 @@ import { type Ending, Flight } from './flight.js';
 import { Flights, type Pending } from './flights.js';
 import { callerDone, callerWaiting } from './heartbeat.js';
 import type { LoadHost, LocatedKey, Plan } from './host.js';
-import { linkThread, linkToClaim, type Wait, WaitSnapshot } from './waits.js';
+import { closesCycle, linkThread, linkToClaim, type Wait, WaitSnapshot } from './waits.js';
 
 const BLOCKED_CHECK_MS = 10;
 /** Loaders that call `get` before their first `await` nest on the stack. Past this they do not. */
@@ -135,7 +135,7 @@ export class Loads<K, V> {
     const server = flight.isHolder ? this.serverNode() : NO_RUNNER;
     const wait = linkToClaim(this.host.store.threads, parent.node(), flight.ticket, server);
     if (flight.needsLaunch || !wait) return wait;
-    if (!new WaitSnapshot().needsLoad(flight.ticket.id, parent.node())) return wait;
+    if (!closesCycle(parent.node(), flight.ticket.id)) return wait;
     wait.unlink();
     this.flights.proceed([flight]);
     throw recursiveLoad(flight.key.key);

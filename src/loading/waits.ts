@@ -44,6 +44,16 @@ export function linkLoads(threads: ThreadTable, loads: number[], to: number): ()
   };
 }
 
+/** Whether the wait of `from` for `to`, just recorded, closes a cycle. Few need a snapshot. */
+export function closesCycle(from: number, to: number): boolean {
+  const graphs = ThreadTable.joined().map((table) => table.waits);
+  return (
+    graphs.some((graph) => graph.mayHaveEdge('from', to)) &&
+    graphs.some((graph) => graph.mayHaveEdge('to', from)) &&
+    new WaitSnapshot().needsLoad(to, from)
+  );
+}
+
 /** The waits of the whole process at one time. */
 export class WaitSnapshot {
   private readonly edgesFrom = new Map<number, Edge[]>();

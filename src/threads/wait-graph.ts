@@ -93,6 +93,18 @@ export class WaitGraph {
     });
   }
 
+  /** Whether an edge may start at `node`, or end there. Far quicker than `edges`. */
+  mayHaveEdge(end: 'from' | 'to', node: number): boolean {
+    const { words, floats } = this;
+    const field = end === 'from' ? FROM : TO;
+    return this.lock.hold(() => {
+      for (let edge = edgeAt(words[USED] - 1); edge >= FIRST_EDGE; edge -= EDGE_WORDS) {
+        if (floats[(edge + field) >> 1] === node) return true;
+      }
+      return false;
+    });
+  }
+
   /** The waits of live threads for unfinished loads, all at one instant. */
   edges(): Edge[] {
     const { words, floats } = this;

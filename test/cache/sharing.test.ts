@@ -1,5 +1,5 @@
 /** Reaching one cache from many threads: by name, by handle, and until it is closed. */
-import { cpSync, symlinkSync } from 'node:fs';
+import { cpSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Piscina } from 'piscina';
 import { attach, CacheBuilder } from 'threadcache';
@@ -115,7 +115,7 @@ describe('attach', () => {
         import { workerData } from 'node:worker_threads';
         import { attach } from 'threadcache';
         export default async ({ handle, key }) =>
-          (await attach(handle).get(key)) + (await attach(workerData[1] ?? workerData).get(key));`,
+          (await attach(handle).get(key)) + (await attach(workerData).get(key));`,
     });
     const filename = join(folder, 'task.mjs');
     const pool = new Piscina({
@@ -245,6 +245,13 @@ describe('close', () => {
   });
 });
 
+function addCopyOfPackage(folder) {
+  for (const name of ['dist', 'package.json']) {
+    cpSync(join(PACKAGE_ROOT, name), join(folder, 'copy', name), { recursive: true });
+  }
+  symlinkSync(join(PACKAGE_ROOT, 'node_modules'), join(folder, 'copy', 'node_modules'), 'junction');
+}
+
 test('two copies of the package work together', async () => {
   const folder = project({
     'main.mjs': `
@@ -275,9 +282,24 @@ test('two copies of the package work together', async () => {
       await Promise.all([first, second, attached].map((cache) => cache.close()));
       console.log(error.code, builder(two).build().size());`,
   });
-  for (const name of ['dist', 'package.json']) {
-    cpSync(join(PACKAGE_ROOT, name), join(folder, 'copy', name), { recursive: true });
-  }
-  symlinkSync(join(PACKAGE_ROOT, 'node_modules'), join(folder, 'copy', 'node_modules'), 'junction');
+  addCopyOfPackage(folder);
   expect(await runMain(folder)).toEqual({ stdout: 'RECURSIVE_LOAD 0', stderr: '' });
+});
+
+test('a copy with another memory layout refuses the name and the handle', async () => {
+  const folder = project({
+    'main.mjs': `
+      import assert from 'node:assert/strict';
+      import * as one from 'threadcache';
+      import * as two from './copy/dist/index.js';
+      const cache = one.CacheBuilder.newBuilder().shared('name').build();
+      const isRefusal = (error) => error instanceof one.CacheError && /one version/.test(error.message);
+      assert.throws(() => two.attach(cache.handle()), isRefusal);
+      assert.throws(() => two.CacheBuilder.newBuilder().shared('name').build(), isRefusal);
+      console.log(await two.CacheBuilder.newBuilder().shared('other').build().get(1, () => 'works'));`,
+  });
+  addCopyOfPackage(folder);
+  const file = join(folder, 'copy/dist/threads/thread-local.js');
+  writeFileSync(file, readFileSync(file, 'utf8').replace('LAYOUT_VERSION = ', '$&1 + '));
+  expect(await runMain(folder)).toEqual({ stdout: 'works', stderr: '' });
 });

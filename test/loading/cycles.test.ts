@@ -1,7 +1,7 @@
 /** Waits that could never end. */
 import { CacheBuilder } from 'threadcache';
 import { describe, expect, test } from 'vitest';
-import { codeOf, manualLoader, nextTurn, observed } from '../cache/fixtures.js';
+import { codeOf, manualLoader, nextTurn, observed, range } from '../cache/fixtures.js';
 import { attachOn, borrowThread, closing, Gate, outcomeOf, until } from '../support/threads.js';
 
 const RECURSIVE = { error: 'RECURSIVE_LOAD' };
@@ -66,6 +66,13 @@ describe('on one thread', () => {
       n < 2 ? n : sync.getSync(n - 1) + sync.getSync(n - 2),
     ).cache;
     expect(sync.getSync(70)).toBe(190392490709135);
+  });
+
+  test('thousands of loads may wait for one', async () => {
+    const { cache } = observed(undefined, async (key) =>
+      key === 'base' ? nextTurn().then(() => 1) : key + (await cache.get('base')),
+    );
+    expect((await cache.getAll(range(5000))).get(4999)).toBe(5000);
   });
 
   test('recursion that overflows the stack leaves no key stuck', () => {

@@ -220,3 +220,42 @@ test.each([
   await expect(cache.get('a')).rejects.toThrow(message);
   await expect(cache.getAll(['a', 'b'])).rejects.toThrow(message);
 });
+
+test('a cycle between two pool threads is RECURSIVE_LOAD', async () => {
+  const gate = new Gate();
+  const cache = buildPooled(({ CacheBuilder, name, url }, gate) => {
+    const cache = CacheBuilder.newBuilder()
+      .shared(name)
+      .loaderPool(url, { threads: 2 })
+      .build((key) => (gate.passSync(), cache.get(1 - key)));
+    return cache;
+  }, gate);
+  const gets = [0, 1].map((key) => outcomeOf(cache.get(key)));
+  await gate.reached(2);
+  gate.open();
+  expect(await Promise.all(gets)).toEqual(new Array(2).fill({ error: 'RECURSIVE_LOAD' }));
+});
+
+test("getSync is WOULD_BLOCK when the pool's loader needs this thread", async () => {
+  const cache = buildPooled(({ CacheBuilder, name, url }) => {
+    const cache = CacheBuilder.newBuilder()
+      .shared(name)
+      .loaderPool(url, { threads: 1 })
+      .build(async () => cache.get('inner'));
+    return cache;
+  });
+  const inner = cache.get('inner', () => new Promise((resolve) => setImmediate(resolve, 'value')));
+  expect(await outcomeOf(() => cache.getSync('outer'))).toEqual({ error: 'WOULD_BLOCK' });
+  expect([await inner, await cache.get('outer')]).toEqual(['value', 'value']);
+});
+
+test('the pool serves attached threads after the creator has closed', async () => {
+  const gate = new Gate();
+  const cache = buildPooled(gatedPool, 1, gate);
+  const other = await attachOn(borrowThread(), cache);
+  const during = other.call('get', 'a');
+  await gate.reached();
+  await cache.close();
+  gate.open();
+  expect(await other.call('get', 'b')).toBe(await during);
+});
