@@ -3,6 +3,7 @@
  * path, the write path and loading. The public object drops it on `close()`.
  */
 import { performance } from 'node:perf_hooks';
+import { copyKey } from '../codec/key-copy.js';
 import { createKeyCodec } from '../codec/keys.js';
 import type { Classes, KeyCodec, ValueCodec } from '../codec/types.js';
 import { createValueCodec } from '../codec/values.js';
@@ -93,6 +94,11 @@ export class Core<K, V> implements LoadHost<K, V>, ReadHost<K, V>, WriteHost<K, 
     return { key, packet, hash: this.store.hash(packet) };
   }
 
+  retain(located: LocatedKey<K>): LocatedKey<K> {
+    if (typeof located.key !== 'object' || this.keys instanceof WeakKeys) return located;
+    return { ...located, key: copyKey(located.key) };
+  }
+
   draft(key: LocatedKey<K>, value: V, ttlMs?: number): Draft {
     return this.writes.draft(key.key, key, value, ttlMs);
   }
@@ -126,13 +132,9 @@ export class Core<K, V> implements LoadHost<K, V>, ReadHost<K, V>, WriteHost<K, 
     const last = this.eagerRound;
     if (last?.reloads && performance.now() - last.startedAtMs < LONGEST_EAGER_ROUND_MS) return;
     const round = (this.eagerRound = { reloads: 0, startedAtMs: performance.now() });
-    try {
-      for (const flight of this.loads.reloadDue(this.takeDueKeys(), {}, true)) {
-        if (flight) round.reloads++;
-        flight?.onEnd(() => round.reloads--);
-      }
-    } catch (error) {
-      this.reportError(error);
+    for (const flight of this.loads.reloadDue(this.takeDueKeys(), {}, true)) {
+      if (flight) round.reloads++;
+      flight?.onEnd(() => round.reloads--);
     }
   }
 

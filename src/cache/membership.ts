@@ -41,6 +41,7 @@ export interface Member {
   deliverNotices(most: number): void;
   cleanUp(): void;
   refreshEagerly(): void;
+  reportError(error: unknown): void;
 }
 
 /**
@@ -137,7 +138,9 @@ export class Membership {
     if (isPinned) entry.pinned = member;
     const hasDuties =
       this.roles & (Role.LOADER | Role.LISTENER) || (this.roles && this.store.seats);
-    if (this.handle && hasDuties && !this.listening) this.listen();
+    if (this.handle && hasDuties && !this.listening) {
+      void answerBell(this.store.memory.id, (this.listening = Symbol()));
+    }
   }
 
   /** Call when a cache object is closed, whether or not it was enrolled. */
@@ -226,7 +229,11 @@ export class Membership {
     const tick = (): void => {
       if ((members.elect(role) || members.elect(Role.OPEN)) !== threads.token) return;
       const member = this.memberWith(role) ?? this.memberWith(Role.OPEN);
-      if (member) duty(member);
+      try {
+        if (member) duty(member);
+      } catch (error) {
+        member?.reportError(error);
+      }
     };
     this.timers.push(setInterval(tick, Math.min(periodMs, MAX_TIMER_MS)).unref());
   }
@@ -238,12 +245,6 @@ export class Membership {
       if (member) return member;
     }
     return undefined;
-  }
-
-  private listen(): void {
-    const { members, threads } = this.store;
-    const bell = members.bellOf(threads.token);
-    void answerBell(this.store.memory.id, (this.listening = Symbol()), bell.wait(bell.read()));
   }
 
   /** Does this thread's duties, and returns what to wait for before doing them again. */
@@ -289,12 +290,9 @@ export class Membership {
 }
 
 /** It finds the membership by id, so that a pending wait keeps no closed cache's memory alive. */
-async function answerBell(
-  id: string,
-  listening: symbol,
-  firstRing: Promise<unknown>,
-): Promise<void> {
-  for (let ring: Promise<unknown> | undefined = firstRing; ring;) {
+async function answerBell(id: string, listening: symbol): Promise<void> {
+  // The first round waits for no ring: there may be work that was meant for a thread that has gone.
+  for (let ring: Promise<unknown> | undefined = Promise.resolve(); ring;) {
     await ring;
     ring = memberships.get(id)?.answer(listening);
   }

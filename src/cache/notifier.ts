@@ -7,6 +7,7 @@
  */
 import { performance } from 'node:perf_hooks';
 import type { KeyCodec, ValueCodec } from '../codec/types.js';
+import { LoaderCall } from '../loading/context.js';
 import { isThenable } from '../loading/trace.js';
 import { Counter, Role } from '../store/members.js';
 import { Cause, type Removal } from '../store/removal.js';
@@ -44,7 +45,7 @@ export class Notifier<K, V> {
     const { removals } = store;
     store.removals = [];
     if (this.isWeak) for (const removal of removals) this.blameCollector(removal);
-    if (this.listener) for (const removal of removals) this.notify(removal);
+    if (this.listener) LoaderCall.outside(() => removals.forEach(this.notify, this));
     else if (store.members.hasHadListener()) this.forward(removals);
     if (this.values instanceof WeakValues)
       for (const { value } of removals) this.values.forget(value);
@@ -71,7 +72,7 @@ export class Notifier<K, V> {
   reportError(error: unknown, key: K | undefined): void {
     if (!this.onError) return this.warn(error, key);
     try {
-      const result: unknown = this.onError(error, key);
+      const result: unknown = LoaderCall.outside(() => this.onError?.(error, key));
       if (isThenable(result)) result.then(undefined, (failure) => this.warn(failure, key));
     } catch (failure) {
       this.warn(failure, key);

@@ -11,7 +11,7 @@ export type { ByteSize, Duration };
 /** Several keys: an array, a `Set` or any other iterable, but not a bare string. */
 export type Keys<K> = Iterable<K> & object;
 
-/** A clock. */
+/** A clock. It is read in the middle of a cache's calls, so it must not use a cache itself. */
 export interface Ticker {
   /** Milliseconds since any fixed moment, the same in every thread that uses the cache. */
   read(): number;

@@ -30,6 +30,14 @@ export class LoaderCall {
     return call?.isOver ? undefined : call;
   }
 
+  /** Runs a listener as no part of the load, if any, whose call of a cache has set it off. */
+  static outside<T>(listener: () => T): T {
+    if (calls.stack.length === 0) return listener();
+    const nobody = new LoaderCall(() => 0);
+    nobody.isOver = true;
+    return nobody.enter(listener);
+  }
+
   /** How many loaders are on this thread's stack. */
   static depth(): number {
     return calls.stack.length;

@@ -49,6 +49,7 @@ export class Flights<K, V> {
     if (this.isClosed) throw closedError();
     LoaderCall.checkStackHeadroom();
     const { store, loadSettings } = this.host;
+    const retained = this.host.retain(key);
     const board = store.boardFor(key.hash);
     const isQueued = !this.runsHere(plan, isBlocking);
     const request: ClaimRequest = {
@@ -66,7 +67,7 @@ export class Flights<K, V> {
     if (reply.kind === 'needless') return undefined;
     let flight = this.byId.get(reply.ticket.id);
     if (!flight) {
-      flight = this.add(reply.ticket, key, plan);
+      flight = this.add(reply.ticket, retained, plan);
       flight.needsLaunch = reply.kind === 'created';
       flight.isHolder = reply.kind === 'joined' || isQueued;
       flight.earlierDeaths = reply.deaths;
@@ -125,7 +126,9 @@ export class Flights<K, V> {
   /** Makes sure that a queued load will be run, or else fails the flight. */
   summonFor(flight: Flight<K, V>, isUrgent: boolean): void {
     try {
-      if (!this.host.summonServer(isUrgent)) throw noLoader(flight.key.key);
+      if (this.host.summonServer(isUrgent)) return;
+      if (!this.runsHere(flight.plan, false)) throw noLoader(flight.key.key);
+      this.start(flight);
     } catch (error) {
       this.end(flight, { error });
     }
@@ -172,8 +175,12 @@ export class Flights<K, V> {
     const error = closedError();
     for (const flight of flights) {
       if (flight.call) flight.call.isOver = true;
-      if (flight.call || !flight.isHolder) {
+      if (flight.call || flight.needsLaunch || !flight.isHolder) {
         flight.ticket.board.giveUp(flight.ticket, this.host.store.threads.token);
+      } else if (flight.plan.isReload) {
+        // Or a cache that is attached and closed once per task would never be refreshed.
+        flight.ticket.board.leaveQueued(flight.ticket);
+        flight.isHolder = false;
       }
       this.end(flight, { error });
     }
@@ -192,8 +199,19 @@ export class Flights<K, V> {
     this.byId.delete(flight);
     if (flight.isHolder) ticket.board.release(ticket);
     flight.end(ending);
-    if (!ending.loaded && flight.plan.isReload) this.report(flight, ending.error);
+    if (ending.loaded || !flight.plan.isReload) return;
+    if (flight.isInitiator && !flight.call && !this.isClosed) this.backOff(flight);
+    this.report(flight, ending.error);
   };
+
+  /** The thread that runs a reload puts off the next. This is for one that failed without it. */
+  private backOff({ ticket, key }: Flight<K, V>): void {
+    try {
+      ticket.board.backOffIfDue(key.packet, key.hash, this.host.now());
+    } catch (error) {
+      this.host.reportError(error, key.key);
+    }
+  }
 
   private runsHere(plan: Plan<K, V>, isBlocking: boolean): boolean {
     const { loader, prefersPool } = this.host;

@@ -46,6 +46,8 @@ export interface LoadHost<K, V> {
   readonly prefersPool: boolean;
   now(): number;
   locate(key: K): LocatedKey<K>;
+  /** The key for a load to keep, since its caller may change the object that it passed. */
+  retain(key: LocatedKey<K>): LocatedKey<K>;
   /** Encodes, weighs and dates an entry. Its value is scratch. */
   draft(key: LocatedKey<K>, value: V, ttlMs?: number): Draft;
   /** One caller's own copy of a loaded value. */

@@ -78,9 +78,10 @@ export class Loads<K, V> {
 
   /** Reloads a key, or joins its load, and resolves when that has ended. */
   async refresh(key: LocatedKey<K>): Promise<void> {
-    const flight = this.flights.open(key, { isReload: true }, 'always') as Flight<K, V>;
+    let flight: Flight<K, V>;
     let wait: Wait | undefined;
     try {
+      flight = this.flights.open(key, { isReload: true }, 'always') as Flight<K, V>;
       wait = this.link(flight, LoaderCall.enclosing());
     } catch (error) {
       return this.host.reportError(error, key.key);

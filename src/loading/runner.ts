@@ -159,6 +159,8 @@ export class Run<K, V> {
 
   private reject(flight: Flight<K, V>, error: unknown, result = this.resultFor(error)): void {
     if (flight.ending) return;
+    // The object that asked for a reload may have been closed since, and cannot report it.
+    if (flight.plan.isReload) flight.isInitiator ||= flight.ticket.board.isUnheld(flight.ticket);
     try {
       this.settle(flight, result, undefined, flight.plan.isReload ? this.host.now() : undefined);
     } catch {

@@ -161,7 +161,7 @@ export class Claims {
   runnerOf(row: number): number {
     const state = this.stateOf(row);
     if (state === ClaimState.DONE) return LOAD_ENDED;
-    if (state === ClaimState.QUEUED || this.ownerOf(row) === 0) return NO_RUNNER;
+    if (state === ClaimState.QUEUED) return NO_RUNNER;
     return threadNode(this.threads.threadIdOf(this.ownerOf(row)));
   }
 

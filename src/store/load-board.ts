@@ -128,13 +128,31 @@ export class LoadBoard {
     this.transactAndWake(row, () => this.dropOwnHold(row));
   }
 
+  /** Like `release`, but a queued claim stays for its job to find, until it is swept. */
+  leaveQueued(ticket: Ticket): void {
+    const { claims } = this;
+    const { row } = ticket;
+    this.transactAndWake(row, () => {
+      if (!this.isIn(ticket, ClaimState.QUEUED)) return this.dropOwnHold(row);
+      claims.dropHold(row, this.isOurs);
+      if (!claims.isHeld(row)) claims.assign(row, ClaimState.QUEUED, 0, Infinity);
+    });
+  }
+
+  /** Whether a claim is running with no thread waiting for it. */
+  isUnheld(ticket: Ticket): boolean {
+    return this.segment.arena.transact(
+      () => this.isIn(ticket, ClaimState.RUNNING) && !this.claims.isHeld(ticket.row),
+    );
+  }
+
   /** Requeues a claim under this thread, if it is still as `seen`: left by its owner. */
   takeOver(ticket: Ticket, seen: ClaimStatus): boolean {
     const { claims } = this;
     const { row } = ticket;
     return this.transactAndWake(row, () => {
       if (!this.isIn(ticket, seen.state) || claims.ownerOf(row) !== seen.owner) return false;
-      if (seen.state === ClaimState.RUNNING && seen.owner !== 0) {
+      if (seen.state === ClaimState.RUNNING) {
         claims.countDeath(row);
         claims.addFlag(row, ClaimFlag.SUSPECT);
       }
@@ -177,7 +195,9 @@ export class LoadBoard {
       } else {
         claims.finish(row, result);
         if (draft && cancelCause) entries.reportUnstored(draft, cancelCause);
-        if (failedAtMs !== undefined && !cancelCause) this.backOff(row, failedAtMs);
+        if (failedAtMs !== undefined && !cancelCause) {
+          this.backOff(entries.find(claims.keyOf(row), segment.rows.hashOf(row)), failedAtMs);
+        }
       }
       this.members.countLoad(settlement.tally);
       this.freeIfForsaken(row);
@@ -188,6 +208,16 @@ export class LoadBoard {
   /** Fails a claim on behalf of an `owner` that cannot. */
   fail(ticket: Ticket, owner: number, result: LoadResult, tally = new LoadTally()): void {
     this.settle(ticket, owner, result, { tally });
+  }
+
+  /** Puts off the next reload of an entry, unless it has been put off or written meanwhile. */
+  backOffIfDue(key: Packet, hash: number, nowMs: number): void {
+    const { arena, entries, rows } = this.segment;
+    arena.transact(() => {
+      const row = entries.find(key, hash);
+      const isDue = row !== 0 && nowMs > entries.records.refreshAtMs(rows.targetOf(row));
+      if (isDue) this.backOff(row, nowMs);
+    });
   }
 
   /** Stores an extra result of `loadAll`, unless the segment has been written since it began. */
@@ -270,9 +300,9 @@ export class LoadBoard {
     this.freeIfForsaken(row);
   }
 
-  private backOff(claimRow: number, nowMs: number): void {
+  /** `row` is an entry's, or 0. */
+  private backOff(row: number, nowMs: number): void {
     const { entries, rows } = this.segment;
-    const row = entries.find(this.claims.keyOf(claimRow), rows.hashOf(claimRow));
     const record = row === 0 ? 0 : rows.targetOf(row);
     if (record === 0 || entries.records.refreshAtMs(record) === Infinity) return;
     const delayMs = FIRST_BACKOFF_MS * 2 ** entries.records.failures(record);
