@@ -175,14 +175,14 @@ describe.runIf(process.platform === 'linux')('softValues', () => {
     JSON.parse((await runMain(project(files), { ulimit })).stdout);
 
   test('stops at a quarter of the limit, and collects the coldest', async () => {
-    const result = await run(fill('.softValues()', 300), `-d ${512 * 1024}`);
+    const result = await run(fill('.softValues()', 300), `-d ${1024 * 1024}`);
     expect(result).toMatchObject({
       written: 300,
       hot: 'value',
       causes: { COLLECTED: 301 - result.size },
     });
-    expect(result.used).toBeGreaterThan(120 * MIB);
-    expect(result.used).toBeLessThanOrEqual(128 * MIB);
+    expect(result.used).toBeGreaterThan(250 * MIB);
+    expect(result.used).toBeLessThanOrEqual(256 * MIB);
   });
 
   /** Leaves about 120 MiB of the data limit, in memory that is never touched. */
