@@ -5,6 +5,7 @@ import type { Plan } from '../loading/host.js';
 import type { LoadFunction } from '../loading/types.js';
 import { Counter } from '../store/members.js';
 import { Cause } from '../store/removal.js';
+import { requireOptions } from './arguments.js';
 import { getAll, getAllPresent } from './bulk-reads.js';
 import { planOf, signalOf, toKeyList, toPairList, ttlOf } from './call-arguments.js';
 import type { Core } from './core.js';
@@ -80,6 +81,7 @@ export class Facade<K, V> implements LoadingCache<K, V> {
   }
 
   async getAll(keys: Keys<K>, options?: WaitOptions): Promise<Map<K, V>> {
+    requireOptions(options, ['signal'], 'getAll');
     return getAll(this.#open(), toKeyList(keys, 'getAll'), signalOf(options));
   }
 
