@@ -204,10 +204,7 @@ export class Core<K, V> implements LoadHost<K, V>, ReadHost<K, V>, WriteHost<K, 
   close(): Promise<void> {
     const { store } = this;
     this.loads.flights.close();
-    const isListening = this.roles & Role.LISTENER && store.notices.size() > 0;
-    if (isListening && store.members.elect(Role.LISTENER) === store.threads.token) {
-      this.deliverNotices(store.notices.size());
-    }
+    if (this.roles & Role.LISTENER) this.membership.deliverLastNotices(this);
     this.membership.leave(this);
     const { seats } = store;
     const endsPool = seats?.host && this.roles !== 0 && store.members.elect(Role.OPEN) === 0;

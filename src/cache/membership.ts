@@ -64,6 +64,15 @@ interface Entry {
 const memberships = threadLocal('memberships', () => new Map<string, Membership>());
 const dropped = new FinalizationRegistry<Entry>((entry) => entry.membership.remove(entry));
 
+/** The pool keeps no process alive, so its last removals have to be fetched. */
+function deliverNoticesBeforeExit(): void {
+  threadLocal('exit hook', () =>
+    process.on('beforeExit', () => {
+      for (const membership of [...memberships.values()]) membership.deliverLastNotices();
+    }),
+  );
+}
+
 export class Membership {
   readonly shapes: ShapeTable;
   readonly decoded: DecodedValues;
@@ -136,6 +145,7 @@ export class Membership {
       this.countRoles(entry.roles, 1);
     }
     if (isPinned) entry.pinned = member;
+    if (this.store.seats && member.roles & Role.LISTENER) deliverNoticesBeforeExit();
     const hasDuties =
       this.roles & (Role.LOADER | Role.LISTENER) || (this.roles && this.store.seats);
     if (this.handle && hasDuties && !this.listening) {
@@ -159,6 +169,14 @@ export class Membership {
     this.entries.delete(entry);
     this.countRoles(entry.roles, -1);
     if (this.entries.size === 0) this.end();
+  }
+
+  /** For a listener that is about to go: delivers what is meant for this thread, so far. */
+  deliverLastNotices(listener = this.memberWith(Role.LISTENER)): void {
+    const { members, threads, notices, seats } = this.store;
+    if (!listener || members.elect(Role.LISTENER) !== threads.token) return;
+    if (seats) members.awaitReports();
+    listener.deliverNotices(notices.size());
   }
 
   /** Gets queued jobs run: by the pool, or by the thread elected to load. False if there is none. */

@@ -10,6 +10,7 @@ import { LoaderCall } from './context.js';
 import { noLoader, timedOut } from './errors.js';
 import { type Ending, type Flight, nextLoadId } from './flight.js';
 import type { LoadHost, LocatedKey } from './host.js';
+import { poolThread } from './pool/pool-thread.js';
 import { isThenable, isTraced, traced } from './trace.js';
 import { isSuccess, type Verdict, Verdicts } from './verdicts.js';
 import { linkLoads } from './waits.js';
@@ -106,6 +107,8 @@ export class Run<K, V> {
     if (this.call.isOver) return;
     this.call.isOver = true;
     const { host } = this;
+    const { isPoolThread } = poolThread;
+    if (isPoolThread) host.store.members.countUnreported(1);
     try {
       if (host.store.members.recordsStats) this.tally.elapsedMs = host.now() - this.startedAtMs;
       endFlights();
@@ -114,6 +117,7 @@ export class Run<K, V> {
       this.rejectAll(error);
     }
     host.deliverRemovals();
+    if (isPoolThread) host.store.members.countUnreported(-1);
   }
 
   private carryOut(verdicts: Verdict<V>[]): void {

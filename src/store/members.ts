@@ -4,9 +4,10 @@
  * and is written by that slot's thread alone. The next thread in the slot adds to the same counters,
  * so the counts of ended threads are kept.
  *
- *   word 0..11   12     13     14
- *   COUNTERS     TOKEN  ROLES  BELL
+ *   word 0..11   12     13     14    15
+ *   COUNTERS     TOKEN  ROLES  BELL  UNREPORTED_LOADS
  */
+import { performance } from 'node:perf_hooks';
 import { Bell } from '../threads/bell.js';
 import { slotOf, type ThreadTable } from '../threads/thread-table.js';
 import type { Arena } from './arena.js';
@@ -17,6 +18,8 @@ const MEMBER_WORDS = LINE_BYTES / 4;
 const TOKEN = 12;
 const ROLES = 13;
 const BELL = 14;
+const UNREPORTED_LOADS = 15;
+const LONGEST_WAIT_FOR_REPORTS_MS = 500;
 /** Far more than all slots need, since `ulimit -v` scales every reservation down. */
 const RESERVED_BYTES = 2 ** 28;
 
@@ -68,6 +71,7 @@ export class Members {
       this.header[used] = Math.max(this.header[used], slotOf(this.threads.token) + 1);
       if (this.region.words[this.own + TOKEN] === this.threads.token) return;
       Atomics.store(this.region.words, this.own + ROLES, 0);
+      Atomics.store(this.region.words, this.own + UNREPORTED_LOADS, 0);
       Atomics.store(this.region.words, this.own + TOKEN, this.threads.token);
     });
   }
@@ -81,6 +85,24 @@ export class Members {
     tally.isCounted = true;
     this.count(tally.isSuccess ? Counter.LOAD_SUCCESSES : Counter.LOAD_FAILURES, 1);
     this.count(Counter.LOAD_TIME_MS, tally.elapsedMs);
+  }
+
+  /** Counts this thread's loads whose waiters may have woken before their removals are posted. */
+  countUnreported(change: number): void {
+    Atomics.add(this.region.words, this.own + UNREPORTED_LOADS, change);
+  }
+
+  /** Blocks, briefly, until other threads have posted the removals of loads that have ended. */
+  awaitReports(): void {
+    const giveUpAtMs = performance.now() + LONGEST_WAIT_FOR_REPORTS_MS;
+    for (const record of this.records()) {
+      const { words } = this.region;
+      while (record !== this.own && performance.now() < giveUpAtMs) {
+        const count = Atomics.load(words, record + UNREPORTED_LOADS);
+        if (count === 0 || this.threads.isDead(Atomics.load(words, record + TOKEN))) break;
+        Atomics.wait(words, record + UNREPORTED_LOADS, count, 1);
+      }
+    }
   }
 
   /** A counter, summed over all threads. */

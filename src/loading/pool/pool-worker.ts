@@ -62,11 +62,19 @@ class SeatedThread {
         busyAtMs = performance.now();
       } else if (performance.now() - busyAtMs < LINGER_MS) {
         if (!seat.bell.waitSync(rung, BLOCKING_WAIT_MS)) await seat.bell.wait(rung, LINGER_MS);
+      } else if (this.runsOtherLoads()) {
+        busyAtMs = performance.now();
       } else {
         return;
       }
     }
     await this.server.close();
+  }
+
+  /** A loader may start a load and not wait for it, as when it reads a key that is due a reload. */
+  private runsOtherLoads(): boolean {
+    const { boards, threads } = this.server.store;
+    return boards.some((board) => board.runBy(threads.token).length > 0);
   }
 
   private nextMailbox(): Mailbox | undefined {
