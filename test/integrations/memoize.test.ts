@@ -228,4 +228,8 @@ test('what cannot work is refused at once, with the remedy', async () => {
   refused([taken, () => 2], 'Give each a name');
   for (const { cache } of joined) await cache.close();
   expect(await memoize(taken, () => 2)()).toBe(2);
+
+  const bound = memoize(builder.shared('bound'), one.bind(null));
+  refused([builder.shared('bound'), (() => 2).bind(null)], 'Give each a name');
+  await bound.cache.close();
 });

@@ -93,12 +93,16 @@ function refuseWhatCannotWork({ plain }: CacheOptions<unknown, unknown>, memo: M
       'A custom key cannot be combined with refreshAfterWrite: a refresh has only the key, and could not recover the arguments. Remove key, or use ttl in place of the refresh.',
     );
   }
-  // The same source again is a module that was evaluated twice, which joins as any cache does.
   const other = sharedMemos.get(plain.sharedName ?? '')?.get(UNNAMED);
-  if (memo.name !== UNNAMED || !other || String(other.fn) === String(memo.fn)) return;
+  if (memo.name !== UNNAMED || !other || isSameFunction(other.fn, memo.fn)) return;
   if (isOpen(other.cache)) {
     throw invalidOption(
       `Another function is already memoized on shared(${brief(plain.sharedName)}), and the two would get each other's results. Give each a name, or a shared name of its own.`,
     );
   }
+}
+
+/** The same source again is a module that was evaluated twice. A bound function shows no source. */
+function isSameFunction(a: AnyFunction, b: AnyFunction): boolean {
+  return a === b || (String(a) === String(b) && !String(a).endsWith('{ [native code] }'));
 }
