@@ -37,6 +37,22 @@ describe.skipIf(!hasServer('redis-server'))('a cluster of three nodes', () => {
     await expectOneLoadPerKey({ url: cluster.url, prefix });
   });
 
+  test('invalidateAll reaches every node, though the first call for the map was refused', async () => {
+    const allowMap = (rule) => admins[0].send('ACL', 'SETUSER', 'default', `${rule}cluster|slots`);
+    await allowMap('-');
+    onTestFinished(() => allowMap('+'));
+    const a = openRedis({ url: cluster.url, prefix });
+    await a.invalidateAll();
+    const put = (key) => a.put(key, 'old');
+    await Promise.all(range(20).map(put));
+    await expect(a.invalidateAll()).rejects.toMatchObject({ code: 'TIER_UNAVAILABLE' });
+    await allowMap('+');
+    const b = openRedis({ url: cluster.url, prefix }, String);
+    await b.getAll(range(60));
+    await a.invalidateAll();
+    expect((await keysByNode()).flat()).toEqual([]);
+  });
+
   describe.each([
     ['the url of one node', () => ({ url: cluster.nodes[1].url })],
     ["the user's client", ownClient],

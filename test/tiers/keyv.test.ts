@@ -44,6 +44,17 @@ function behavesAsATier(newKeyv) {
     expect([...a.errors, ...b.errors]).toEqual([]);
   });
 
+  test("reload is given the store's value, and not an older local copy", async () => {
+    const [a, b] = [open({ load: () => 'loaded', reload: (_, old) => old }), open()];
+    await a.put('k', 'old');
+    await b.put('k', 'new');
+    await a.refresh('k');
+    expect(await open().getIfPresent('k')).toBe('new');
+    await b.invalidate('k');
+    await a.refresh('k');
+    expect(await open().getIfPresent('k')).toBe('loaded');
+  });
+
   test('takes keys that are long, or hold spaces and line breaks', async () => {
     const long = 'x'.repeat(5000);
     const keys = [`${long}1`, `${long}2`, 'a b', ' a b ', 'a\r\nb', '', 1, '1', { id: '😀' }];

@@ -126,6 +126,16 @@ describe.skipIf(!hasServer('redis-server'))('when Redis fails', () => {
     await a.invalidateAll();
   });
 
+  test('by refusing a loaded value, the lease is released', async () => {
+    const redis = await forThisTest(startRedis());
+    const admin = await connectAdmin(redis.url);
+    const options = { url: redis.url, prefix: 'p', lease: '1h' };
+    const fillRedis = () => admin.send('CONFIG', 'SET', 'maxmemory', '1');
+    expect(await openRedis(options, fillRedis).get('k')).toBe('OK');
+    expect(await admin.keysOf('p')).toEqual([]);
+    admin.close();
+  });
+
   test('a blocked event loop is not taken for a failure', async () => {
     const redis = await forThisTest(startRedis());
     const a = openRedis({ url: redis.url, prefix: 'p', timeout: 300 });

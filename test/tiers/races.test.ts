@@ -103,6 +103,21 @@ describe.skipIf(!hasServer('redis-server'))('two tiers and several processes', (
     },
   );
 
+  test.each([
+    ['invalidate', ['k'], 'loaded'],
+    ['invalidateAll', [], 'loaded'],
+    ['put', ['k', 'new'], 'new'],
+  ])("a reload that keeps the old value does not undo B's %s", async (method, args, expected) => {
+    await a.close();
+    await eventually(() => proxy.links(true)).toEqual([]);
+    a = openRedis({ url: proxy.url, prefix }, { load: () => 'loaded', reload: (_, old) => old });
+    await a.put('k', 'old');
+    void subscription().down.hold();
+    await b.ask('call', method, ...args);
+    await a.refresh('k');
+    expect(await openRedis({ url: redis.url, prefix }).getIfPresent('k')).toBe(expected);
+  });
+
   test('a late put does not replace a newer value that A has loaded since', async () => {
     const shared = CacheBuilder.newBuilder().shared(prefix);
     await a.close();

@@ -77,6 +77,38 @@ describe.skipIf(!hasServer('redis-server'))('a cache in front of Redis', () => {
       await eventually(() => b.local.size()).toBe(0);
     });
 
+    test('a key counts as it was when the call was made', async () => {
+      const load = ({ id }) => id;
+      const loadAll = (keys) => keys.map((key) => [key, key.id]);
+      const [a, b] = [open({ load, loadAll }), open()];
+      const memoized = memoize(a, load, { name: 'id' });
+      await b.put({ id: 4 }, 4);
+      const key = { id: 0 };
+      const calls = [
+        () => a.get(key),
+        () => a.get(key, load),
+        async () => [...(await a.getAll([key])).values()][0],
+        () => a.getIfPresent(key),
+        () => memoized(key),
+      ].map((call) => (key.id++, call()));
+      key.id = -1;
+      expect(await Promise.all(calls)).toEqual([1, 2, 3, 4, 5]);
+      for (const id of [1, 2, 3]) expect(await b.getIfPresent({ id })).toBe(id);
+    });
+
+    test('a loader that changes its key does not lift the lifetime', async () => {
+      const a = open((ids) => ids.sort().join(), { ttl: '1m' });
+      await a.get([2, 1]);
+      expect(a.local.inspect([2, 1]).expiresIn).toBeLessThanOrEqual(60_000);
+    });
+
+    test('a loadAll that returns no pairs is told what to return', async () => {
+      for (const result of [{ k: 1 }, ['kv']]) {
+        const a = open({ load: String, loadAll: () => result });
+        await expect(a.getAll(['k'])).rejects.toThrow(/Return a Map/);
+      }
+    });
+
     test('a codec encodes what Redis holds', async () => {
       const codec = { encode: (n) => Buffer.from(`<${n}>`), decode: (b) => +`${b}`.slice(1, -1) };
       await open(undefined, {}, builder.codec(codec)).put('k', 7);

@@ -85,6 +85,30 @@ describe.skipIf(!hasServer('redis-server'))('the threads of one process', () => 
     await eventually(() => here.get('k')).toBe('new');
   });
 
+  test.each([
+    ['is closed during a reload', (one) => one.refresh('k'), (one) => one.close()],
+    ['loses `local` during a put', (one) => one.put('k', 'new'), (one) => one.local.close()],
+  ])('do not keep the old value when one %s', async (title, write, close) => {
+    const [here, proxy] = [openHere(), await proxyFor(redis)];
+    let answered;
+    const holdAnswer = () => (answered ??= proxy.links(false)[0].down.hold());
+    const leaver = openRedis({ url: proxy.url, prefix }, () => (holdAnswer(), 'new'), shared);
+    await leaver.put('k', 'old');
+    await leaver.get('scripts', () => 'known to Redis');
+    if (title.endsWith('put')) holdAnswer();
+    const writing = write(leaver).catch(() => {});
+    await eventually(() => elsewhere.getIfPresent('k')).toBe('new');
+    // The listener has passed over the write's message once it has obeyed a later one.
+    await elsewhere.invalidate('scripts');
+    await eventually(() => here.local.getIfPresent('scripts')).toBeUndefined();
+    await answered;
+    const closing = close(leaver);
+    await new Promise(setImmediate);
+    proxy.links(false)[0].down.release();
+    await Promise.all([writing, closing]);
+    await eventually(() => here.get('k')).toBe('new');
+  });
+
   test('agree with Redis after racing on a few keys', async () => {
     const here = openHere();
     const thread = await startThread();

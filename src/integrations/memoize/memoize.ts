@@ -123,10 +123,16 @@ function bind(
 
   const writeOptions: WriteOptions = ttlMs === undefined ? {} : { ttl: ttlMs };
   const { fn: compute } = memo;
-  return {
-    lookUp: (args) => cache[getter](keyOf(args), () => toStored(compute(...args)), writeOptions),
-    members,
+  const lookUp = (args: unknown[]): unknown => {
+    const key = keyOf(args);
+    // A tiered cache loads later, when the caller may have changed the arguments. It copies the key.
+    const load = (copy?: unknown): unknown => {
+      const isCopy = !customKey && copy !== key && Array.isArray(copy) && copy[0] === name;
+      return toStored(compute(...(isCopy ? copy.slice(1) : args)));
+    };
+    return cache[getter](key, load, writeOptions);
   };
+  return { lookUp, members };
 }
 
 function checkMemo(caller: string, fn: unknown, options: unknown, hasOwnCache: boolean): Memo {

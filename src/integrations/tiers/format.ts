@@ -62,6 +62,11 @@ export class Format<K, V> {
     return this.addressFrom(Buffer.from(this.keys.encode(key).view()));
   }
 
+  /** A key for a loader, which may change it. */
+  copyOfKey({ bytes }: Address<K>): K {
+    return this.keys.decode(Packet.from(bytes));
+  }
+
   encodeRecord(address: Address<K>, value: V): Buffer {
     const packet = this.values.encode(value);
     if (address.bytes.length + packet.length > MAX_ENTRY_BYTES) {

@@ -13,7 +13,7 @@ import { Breaker } from './breaker.js';
 import { NAME_PATTERN, uniqueId } from './format.js';
 import {
   ignore,
-  reasonOf,
+  redactedReasonOf,
   REFUSE_ALL,
   TierError,
   type Claim,
@@ -73,7 +73,7 @@ export class KeyvStore implements RemoteStore {
   async claim(name: string, _holder: string, refused: string): Promise<Claim> {
     const { generation, stamp, stored } = await this.look(name);
     if (stored && refused !== REFUSE_ALL && refused !== stamp) return { state: 'found', stored };
-    return { state: 'granted', ticket: `${generation}:${stamp}` };
+    return { state: 'granted', ticket: `${generation}:${stamp}`, oldRecord: stored?.record };
   }
 
   commit(name: string, ticket: string, record: Buffer, ttlMs: number): Promise<boolean> {
@@ -197,7 +197,7 @@ export class KeyvStore implements RemoteStore {
       try {
         return await call();
       } catch (error) {
-        throw new TierError(LABEL, reasonOf(error), true);
+        throw new TierError(LABEL, redactedReasonOf(error), true);
       }
     }, insist);
   }

@@ -3,6 +3,7 @@ import { internalsOf } from '../../cache/internals.js';
 import type { CacheOptions } from '../../cache/options.js';
 import type { Cache } from '../../cache/types.js';
 import { CacheError } from '../../support/errors.js';
+import { isOpen } from '../is-open.js';
 import { Format } from './format.js';
 import { Leases } from './leases.js';
 import { Listener } from './listener.js';
@@ -46,7 +47,7 @@ export class Link<K, V> {
     this.thread = thread;
     this.format = new Format(functions);
     this.copies = new LocalCopies(local, thread, plain.expireAfterWriteMs, functions.expireAfter);
-    this.origin = new Origin(thread);
+    this.origin = new Origin(thread, () => isOpen(local));
     this.listener = new Listener(store, this.format, this.copies, this.origin, thread);
     this.leases = store.leases && new Leases(store.leases, thread, this.listener, pooledCacheName);
     this.unshared = new Unshared(store, this.copies);

@@ -2,7 +2,8 @@
  * A process ignores its own messages, because the writer updates shared memory itself. That is
  * safe only while the writer can be relied on to do so. A writer that loses track of a write changes
  * the origin, so that the message, however late, looks like another process's. One that dies is
- * found by its seat among the `writers`, and the listener does the same for it.
+ * found by its seat among the `writers`, and the listener does the same for it. So is one
+ * whose cache was closed under it, which leaves its seat abandoned.
  */
 
 import { randomBytes } from 'node:crypto';
@@ -10,12 +11,17 @@ import type { ThisThread } from './shared-words.js';
 
 /** The origin of a message that every process obeys, its sender too. */
 const ANONYMOUS = 0n;
+/** In a seat, in place of a token. */
+const ABANDONED = -1;
 
 export class Origin {
   private writesInFlight = 0;
   private seat = -1;
 
-  constructor(private readonly thread: ThisThread) {
+  constructor(
+    private readonly thread: ThisThread,
+    private readonly isCacheOpen: () => boolean,
+  ) {
     Atomics.compareExchange(thread.words.origin, 0, ANONYMOUS, randomOrigin());
   }
 
@@ -35,7 +41,7 @@ export class Origin {
 
   endWrite(): void {
     if (--this.writesInFlight > 0 || this.seat < 0) return;
-    Atomics.store(this.thread.words.writers, this.seat, 0);
+    Atomics.store(this.thread.words.writers, this.seat, this.isCacheOpen() ? 0 : ABANDONED);
     this.seat = -1;
   }
 
@@ -50,7 +56,8 @@ export class Origin {
     let isAnyDead = false;
     for (let seat = 0; seat < writers.length; seat++) {
       const token = Atomics.load(writers, seat);
-      if (token === 0 || !this.thread.isDead(token)) continue;
+      const isGone = token === ABANDONED || (token !== 0 && this.thread.isDead(token));
+      if (!isGone) continue;
       this.disown();
       Atomics.compareExchange(writers, seat, token, 0);
       isAnyDead = true;

@@ -5,12 +5,15 @@
  * in which case the claim is repeated. The lease says who should load. The ticket says who may store:
  * every write destroys it, so a value loaded before a write can never land after it. A caller loads
  * all that it was granted before it waits for the rest, so overlapping batches cannot deadlock.
+ *
+ * The loader runs a round trip after the call, so it is given its own copy of the key as it was.
  */
 
 import { performance } from 'node:perf_hooks';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { limitLifetime, LoaderCall } from '../../loading/context.js';
-import type { LoadContext, Loader } from '../../loading/types.js';
+import { notPairs } from '../../loading/errors.js';
+import type { LoadContext, Loader, LoadFunction } from '../../loading/types.js';
 import { uniqueId, type Address } from './format.js';
 import { InFlight } from './in-flight.js';
 import type { Link } from './link.js';
@@ -28,16 +31,17 @@ interface Job<K, V> {
   isReload: boolean;
   ttlMs: number;
   /** Calls the user's loader, and gives a value or `undefined` for each key. */
-  produce(keys: K[]): Promise<(V | undefined)[]>;
+  produce(ours: Wanted<K, V>[]): Promise<(V | undefined)[]>;
 }
 
 /** One key of a job, and what is known of it so far. */
 interface Wanted<K, V> {
-  readonly key: K;
   readonly address: Address<K>;
   refused: string;
   state: Claim['state'] | 'unreachable';
   ticket?: string;
+  /** The server's record when the ticket was granted. */
+  oldRecord?: Buffer | undefined;
   value?: V;
   expiresAtMs: number;
 }
@@ -48,23 +52,14 @@ export function loaderThrough<K, V>(
   readThrough: () => ReadThrough<K, V>,
 ): Loader<K, V> {
   const through: Loader<K, V> = {
-    load: (key, context) => readThrough().load(key, context, () => loader.load(key, context)),
-    reload: (key, oldValue, context) =>
-      readThrough().reload(key, context, () => reloadWith(loader, key, oldValue, context)),
+    load: (key, context) => readThrough().load(key, context, (own) => loader.load(own, context)),
+    reload: (key, localValue, context) =>
+      readThrough().reloadWith(loader, key, localValue, context),
   };
   // Without `loadAll` the cache loads side by side, and those requests travel together too.
   if (loader.loadAll)
     through.loadAll = (keys, context) => readThrough().loadAll(keys, context, loader);
   return through;
-}
-
-export function reloadWith<K, V>(
-  loader: Loader<K, V>,
-  key: K,
-  oldValue: V,
-  context: LoadContext,
-): V | PromiseLike<V> {
-  return loader.reload ? loader.reload(key, oldValue, context) : loader.load(key, context);
 }
 
 export class ReadThrough<K, V> {
@@ -73,25 +68,41 @@ export class ReadThrough<K, V> {
   constructor(private readonly link: Link<K, V>) {}
 
   /** The server's value, or else what `load` gives. */
-  load(key: K, context: LoadContext, load: () => V | PromiseLike<V>, ttlMs?: number): Promise<V> {
-    return this.one(key, context, load, false, ttlMs);
+  load(key: K, context: LoadContext, load: LoadFunction<K, V>, ttlMs?: number): Promise<V> {
+    return this.one(key, context, (own) => load(own, context), false, ttlMs);
   }
 
   /** What `load` gives, or the result of a reload that is running in another process. */
-  reload(key: K, context: LoadContext, load: () => V | PromiseLike<V>, ttlMs?: number): Promise<V> {
-    return this.one(key, context, load, true, ttlMs);
+  reload(key: K, context: LoadContext, load: LoadFunction<K, V>, ttlMs?: number): Promise<V> {
+    return this.one(key, context, (own) => load(own, context), true, ttlMs);
+  }
+
+  /**
+   * A loader's `reload` may hand back the old value, and the local copy may be older than a write.
+   * So it is given the value that the ticket vouches for, and the local one only with no ticket.
+   */
+  reloadWith(loader: Loader<K, V>, key: K, localValue: V, context: LoadContext): Promise<V> {
+    const reload = (own: K, wanted: Wanted<K, V>): V | PromiseLike<V> => {
+      if (!loader.reload) return loader.load(own, context);
+      const old = wanted.ticket === undefined ? localValue : this.decode(wanted, wanted.oldRecord);
+      return old === undefined ? loader.load(own, context) : loader.reload(own, old, context);
+    };
+    return this.one(key, context, reload, true);
   }
 
   async loadAll(keys: K[], context: LoadContext, loader: Loader<K, V>): Promise<[K, V][]> {
     const { format, store } = this.link;
     // Extra entries are left out: without a ticket they might land on top of a newer write.
-    const produce = async (missing: K[]): Promise<(V | undefined)[]> => {
-      const names = missing.map((key) => format.addressOf(key).name);
+    const produce = async (ours: Wanted<K, V>[]): Promise<(V | undefined)[]> => {
+      const missing = ours.map(({ address }) => format.copyOfKey(address));
+      const pairs = await loader.loadAll!(missing, context);
+      if (!(Symbol.iterator in Object(pairs))) throw notPairs(pairs);
       const values = new Map<string, V>();
-      for (const [key, value] of await loader.loadAll!(missing, context)) {
-        values.set(format.addressOf(key).name, value);
+      for (const pair of pairs) {
+        if (!Array.isArray(pair) || pair.length !== 2) throw notPairs(pairs);
+        values.set(format.addressOf(pair[0]).name, pair[1]);
       }
-      return names.map((name) => values.get(name));
+      return ours.map(({ address }) => values.get(address.name));
     };
     const job = { keys, signal: context.signal, isReload: false, ttlMs: store.ttlMs, produce };
     return handOver(await this.run(job), context);
@@ -105,11 +116,13 @@ export class ReadThrough<K, V> {
   private async one(
     key: K,
     context: LoadContext,
-    load: () => V | PromiseLike<V>,
+    load: (ownKey: K, wanted: Wanted<K, V>) => V | PromiseLike<V>,
     isReload: boolean,
     ttlMs = this.link.store.ttlMs,
   ): Promise<V> {
-    const produce = async (): Promise<V[]> => [await load()];
+    const produce = async ([wanted]: Wanted<K, V>[]): Promise<V[]> => [
+      await load(this.link.format.copyOfKey(wanted.address), wanted),
+    ];
     const job = { keys: [key], signal: context.signal, isReload, ttlMs, produce };
     // A loader's `undefined` is passed on, for the cache to refuse.
     return handOver(await this.run(job), context)[0]?.[1];
@@ -124,7 +137,7 @@ export class ReadThrough<K, V> {
     const holder = uniqueId();
     const all = job.keys.map((key): Wanted<K, V> => {
       const refused = job.isReload ? REFUSE_ALL : REFUSE_NONE;
-      return { key, address: format.addressOf(key), refused, state: 'busy', expiresAtMs: 0 };
+      return { address: format.addressOf(key), refused, state: 'busy', expiresAtMs: 0 };
     });
     await listener.started();
     let open = all;
@@ -142,28 +155,37 @@ export class ReadThrough<K, V> {
   }
 
   private async claim(wanted: Wanted<K, V>, holder: string): Promise<void> {
-    const { store, format, thread } = this.link;
+    const { store, thread } = this.link;
     for (;;) {
       let claim: Claim;
       try {
         claim = await store.claim(wanted.address.name, holder, wanted.refused);
       } catch (error) {
         wanted.state = 'unreachable';
-        return thread.reportError(error, wanted.key);
+        return thread.reportError(error, wanted.address.key);
       }
       wanted.state = claim.state;
-      if (claim.state === 'granted') wanted.ticket = claim.ticket;
+      if (claim.state === 'granted') {
+        wanted.ticket = claim.ticket;
+        wanted.oldRecord = claim.oldRecord;
+      }
       // A reload that finds another under way is content with that one's result.
       if (claim.state === 'busy' && wanted.refused === REFUSE_ALL) wanted.refused = claim.stamp;
       if (claim.state !== 'found') return;
-      try {
-        wanted.value = format.decodeRecord(wanted.address, claim.stored.record);
-        wanted.expiresAtMs = claim.stored.expiresAtMs;
-        return;
-      } catch (error) {
-        wanted.refused = claim.stored.stamp;
-        thread.reportError(error, wanted.key);
-      }
+      wanted.value = this.decode(wanted, claim.stored.record);
+      wanted.expiresAtMs = claim.stored.expiresAtMs;
+      if (wanted.value !== undefined) return;
+      wanted.refused = claim.stored.stamp;
+    }
+  }
+
+  /** A record that cannot be read counts as none. */
+  private decode({ address }: Wanted<K, V>, record: Buffer | undefined): V | undefined {
+    try {
+      return record && this.link.format.decodeRecord(address, record);
+    } catch (error) {
+      this.link.thread.reportError(error, address.key);
+      return undefined;
     }
   }
 
@@ -175,7 +197,7 @@ export class ReadThrough<K, V> {
     leases?.keepRenewing(holder, leased());
     try {
       job.signal.throwIfAborted();
-      const load = (): Promise<(V | undefined)[]> => job.produce(ours.map(({ key }) => key));
+      const load = (): Promise<(V | undefined)[]> => job.produce(ours);
       // The cache spots a cycle by its stack of loader calls, which the round trip has unwound.
       const loading = LoaderCall.enclosing(job.signal)?.enter(load) ?? load();
       const values = await untilAborted(loading, job.signal);
@@ -199,16 +221,17 @@ export class ReadThrough<K, V> {
     const { store, unshared, thread } = this.link;
     const { address, ticket } = wanted;
     const startMs = performance.now();
-    wanted.ticket = undefined;
     if (ticket !== undefined) {
       try {
         const isStored = await (job.isReload
           ? this.commitReload(address, ticket, record, job.ttlMs)
           : store.commit(address.name, ticket, record, job.ttlMs));
+        // Only now, so that a failure leaves the lease to be released.
+        wanted.ticket = undefined;
         wanted.expiresAtMs = isStored ? startMs + job.ttlMs : 0;
         return;
       } catch (error) {
-        thread.reportError(error, wanted.key);
+        thread.reportError(error, address.key);
       }
     }
     wanted.expiresAtMs = performance.now() + Math.min(job.ttlMs, UNSHARED_TTL_MS);
@@ -254,10 +277,10 @@ export class ReadThrough<K, V> {
 /** The entries for the cache in front, each limited to the life that it has left on the server. */
 function handOver<K, V>(all: Wanted<K, V>[], context: LoadContext): [K, V][] {
   const entries: [K, V][] = [];
-  for (const { key, value, expiresAtMs } of all) {
+  for (const { address, value, expiresAtMs } of all) {
     if (value === undefined) continue;
-    if (expiresAtMs !== Infinity) limitLifetime(context, key, msUntil(expiresAtMs));
-    entries.push([key, value]);
+    if (expiresAtMs !== Infinity) limitLifetime(context, address.key, msUntil(expiresAtMs));
+    entries.push([address.key, value]);
   }
   return entries;
 }

@@ -76,7 +76,7 @@ export const CLAIM = script(
   redis.call('HSET', key, 'ticket', ticket, 'holder', holder)`,
   EXTEND_LEASE,
   `
-  return {${GRANTED}, ticket}`,
+  return {${GRANTED}, ticket, stamp and record or nil}`,
 );
 
 export const RENEW = script(

@@ -1,7 +1,7 @@
 /** One Redis server, reached through a node-redis client of this library's or of the user's. */
 
 import { Breaker } from './breaker.js';
-import { ignore, reasonOf, TierError } from './remote-store.js';
+import { ignore, redactedReasonOf, TierError } from './remote-store.js';
 
 export type Command = (string | Buffer)[];
 
@@ -41,7 +41,7 @@ export class RefusedError extends TierError {
   readonly #reply: string;
 
   constructor(label: string, error: unknown, secrets: string[]) {
-    super(label, reasonOf(error, secrets), true);
+    super(label, redactedReasonOf(error, secrets), true);
     this.#reply = error instanceof Error ? error.message : '';
   }
 
@@ -136,7 +136,7 @@ export class OwnServer implements Server {
         if (RefusedError.replyIn(refusal).includes('READONLY')) this.hangUp(connection);
         throw refusal;
       }
-      const reason = reasonOf(error, this.secrets);
+      const reason = redactedReasonOf(error, this.secrets);
       this.hangUp(connection);
       if (!client) this.breaker.trip(reason);
       throw new TierError(this.label, reason, client !== undefined);

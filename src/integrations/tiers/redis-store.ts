@@ -124,7 +124,9 @@ export class RedisStore implements RemoteStore {
     const reply = await this.call(scripts.CLAIM, name, [refused, holder, this.leaseMs]);
     const [state, id, record, leftMs] = reply as ClaimReply;
     if (state === scripts.ABSENT) return undefined;
-    if (state === scripts.GRANTED) return { state: 'granted', ticket: id.toString('latin1') };
+    if (state === scripts.GRANTED) {
+      return { state: 'granted', ticket: id.toString('latin1'), oldRecord: record };
+    }
     if (state === scripts.BUSY) return { state: 'busy', stamp: String(id) };
     const expiresAtMs = leftMs < 0 ? Infinity : askedAtMs + leftMs;
     return { state: 'found', stored: { record, stamp: String(id), expiresAtMs } };

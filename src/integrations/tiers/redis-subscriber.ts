@@ -8,7 +8,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Breaker } from './breaker.js';
 import { Connection, type Server } from './redis-server.js';
 import type { Topology } from './redis-topology.js';
-import { ignore, reasonOf, TierError, type Hearer } from './remote-store.js';
+import { ignore, redactedReasonOf, TierError, type Hearer } from './remote-store.js';
 
 const PING_EVERY_MS = 1000;
 const FIND_EVERY_MS = 100;
@@ -106,7 +106,7 @@ export class Subscriber {
     } catch (error) {
       const cause: unknown = lost.signal.aborted ? lost.signal.reason : error;
       if (cause instanceof TierError) return cause;
-      return new TierError(server.label, reasonOf(cause, this.topology.secrets), false);
+      return new TierError(server.label, redactedReasonOf(cause, this.topology.secrets), false);
     } finally {
       signal.removeEventListener('abort', onAbort);
       breaker.close();

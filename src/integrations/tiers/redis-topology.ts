@@ -48,6 +48,7 @@ export class UrlTopology implements Topology {
   private mappedAtMs = -Infinity;
   private mapping: Promise<SlotMap> | undefined;
   private templateClient: Client | undefined;
+  private isRedirected = false;
   private isClosed = false;
 
   constructor(
@@ -68,6 +69,7 @@ export class UrlTopology implements Topology {
         return await (isAsking ? server.sendAsking(command, insist) : server.send(command, insist));
       } catch (error) {
         const redirect = /^(MOVED|ASK) \d+ (.*):(\d+)$/.exec(RefusedError.replyIn(error));
+        if (redirect) this.isRedirected = true;
         if (map.length > 0 || redirect) this.remapIfOlderThan(SHORTEST_MAP_LIFETIME_MS);
         if (!redirect || redirects === MOST_REDIRECTS) throw error;
         isAsking = redirect[1] === 'ASK';
@@ -77,8 +79,8 @@ export class UrlTopology implements Topology {
   }
 
   async primaries(isFresh: boolean): Promise<Server[]> {
-    const isStale = this.map === undefined || (isFresh && this.map.length > 0);
-    const map = await (isStale ? this.remap(isFresh) : this.map!);
+    // Even an empty map is asked for again: a node of a cluster may have refused only for a while.
+    const map = await (isFresh || !this.map ? this.remap(isFresh) : this.map);
     if (map.length === 0) return [this.seed];
     this.remapIfOlderThan(MAP_LIFETIME_MS);
     return [...new Set(map.map(({ server }) => server))];
@@ -108,7 +110,8 @@ export class UrlTopology implements Topology {
         return this.adopt(ranges, this.hosts.get(server)!);
       } catch (error) {
         // A lone server refuses the question. If it is in a cluster after all, MOVED will say so.
-        if (error instanceof RefusedError && !this.map?.length) return (this.map = []);
+        const isCluster = this.isRedirected || !!this.map?.length;
+        if (error instanceof RefusedError && !isCluster) return (this.map = []);
         reason = error;
       }
     }

@@ -18,8 +18,8 @@ export interface Stored {
 /** The answer to `claim`. */
 export type Claim =
   | { state: 'found'; stored: Stored }
-  /** The caller loads, and then gives `ticket` to `commit`. */
-  | { state: 'granted'; ticket: string }
+  /** The caller loads, and then gives `ticket` to `commit`. `oldRecord` is the one it refused. */
+  | { state: 'granted'; ticket: string; oldRecord: Buffer | undefined }
   /** Someone else is loading. `stamp` is that of the entry which the load will replace, if any. */
   | { state: 'busy'; stamp: string };
 
@@ -83,7 +83,7 @@ export class TierError extends CacheError {
 }
 
 /** What a client library's error says, without the credentials that it may quote. */
-export function reasonOf(error: unknown, secrets: readonly string[] = []): string {
+export function redactedReasonOf(error: unknown, secrets: readonly string[] = []): string {
   const { message, code } = Object(error) as { message?: unknown; code?: unknown };
   const text = [message, code, error].find((part) => typeof part === 'string' && part !== '');
   // Redis echoes the arguments of a command that it does not know, AUTH included.

@@ -16,7 +16,7 @@ import { CacheError } from '../../support/errors.js';
 import type { Address } from './format.js';
 import { InFlight } from './in-flight.js';
 import { Link } from './link.js';
-import { loaderThrough, ReadThrough, reloadWith } from './read-through.js';
+import { loaderThrough, ReadThrough } from './read-through.js';
 import { ignore, TierError, type RemoteStore } from './remote-store.js';
 import type { TieredLoadingCache } from './types.js';
 
@@ -58,7 +58,8 @@ export class Tiered<K, V> implements TieredLoadingCache<K, V> {
   async getIfPresent(key: K): Promise<V | undefined> {
     const value = this.local.getIfPresent(key);
     if (value !== undefined) return value;
-    return this.#call(() => this.#fetch(this.#link.format.addressOf(key)));
+    const address = this.#link.format.addressOf(key);
+    return this.#call(() => this.#fetch(address));
   }
 
   async put(key: K, value: V, options?: WriteOptions): Promise<void> {
@@ -106,7 +107,7 @@ export class Tiered<K, V> implements TieredLoadingCache<K, V> {
     // The cache would not keep the old value either, so it can have no part in this.
     const context = { signal: this.#closing.signal };
     await this.#through
-      .reload(address.key, context, () => reloadWith(loader, address.key, oldValue, context))
+      .reloadWith(loader, address.key, oldValue, context)
       .catch((error: unknown) => this.#link.thread.reportError(error, key));
   }
 
@@ -135,7 +136,7 @@ export class Tiered<K, V> implements TieredLoadingCache<K, V> {
     const through: LoadFunction<K, V> = (ownKey, context) => {
       // The cache calls this for an entry that is due for refresh, too.
       const method = this.#holds(ownKey) ? 'reload' : 'load';
-      return this.#through[method](ownKey, context, () => load(ownKey, context), ttlMs);
+      return this.#through[method](ownKey, context, load, ttlMs);
     };
     return this.local.get(key, through, { signal: options?.signal });
   }
