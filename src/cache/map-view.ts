@@ -153,7 +153,11 @@ export class MapView<K, V> implements ConcurrentMap<K, V> {
   }
 
   [inspect.custom](): string {
-    return `ConcurrentMap { size: ${this.#core().store.count()} }`;
+    try {
+      return `ConcurrentMap { size: ${this.#core().store.count()} }`;
+    } catch {
+      return 'ConcurrentMap { closed: true }';
+    }
   }
 
   /** `decide` returns the new value, `undefined` to remove the entry, or `KEEP`. */

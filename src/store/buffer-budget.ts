@@ -1,7 +1,7 @@
 /**
  * Each growable buffer takes memory mappings, and the process aborts when those run out, at about
  * 40,000 buffers. The garbage collector does not see them as a reason to run. So live buffers are
- * counted against a limit, and a collection is provoked when many have been let go.
+ * counted against a limit, and a collection is provoked when many, or large ones, have been let go.
  *
  * The count misses buffers that outlive their creator's use of them, in a handle or another thread.
  * So where mappings are scarce, on Linux, the address space that the process holds is checked too.
@@ -12,14 +12,15 @@ import { ThreadTable } from '../threads/thread-table.js';
 import { addressSpaceInUseBytes } from './system-memory.js';
 
 const MAX_LIVE_BUFFERS = 20_000;
-/** Shared out among the threads, since each collects its own garbage. */
-const MAX_RELEASED_BUFFERS = 4000;
+/** What the live ones leave of this is shared out, since each thread collects its own garbage. */
+const MAX_BUFFERS = 24_000;
+const MAX_RELEASED_BYTES = 2 ** 29;
 const FEWEST_BUFFERS_WORTH_COLLECTING = 200;
 /** About 26,000 buffers, which reserve 2 GiB each on average. */
 const MAX_ADDRESS_SPACE_BYTES = 52 * 2 ** 40;
 const BUFFERS_PER_ADDRESS_CHECK = 100;
 
-const released = threadLocal('released buffers', () => ({ count: 0 }));
+const released = threadLocal('released buffers', () => ({ count: 0, bytes: 0 }));
 /** Starts due, so that short-lived threads check too. */
 let buffersSinceAddressCheck = BUFFERS_PER_ADDRESS_CHECK;
 
@@ -27,18 +28,23 @@ let buffersSinceAddressCheck = BUFFERS_PER_ADDRESS_CHECK;
 export function reserveBuffers(count: number): void {
   const threads = ThreadTable.inherited();
   threads.join();
-  if (threads.bufferCount() + count > MAX_LIVE_BUFFERS) throw tooManyCaches();
-  const share = MAX_RELEASED_BUFFERS / threads.slotsUsed();
-  if (released.count >= Math.max(share, FEWEST_BUFFERS_WORTH_COLLECTING)) collectGarbage();
+  const live = threads.bufferCount() + count;
+  if (live > MAX_LIVE_BUFFERS) throw tooManyCaches();
+  const share = Math.max(
+    (MAX_BUFFERS - live) / threads.slotsUsed(),
+    FEWEST_BUFFERS_WORTH_COLLECTING,
+  );
+  if (released.count >= share || released.bytes >= MAX_RELEASED_BYTES) collectGarbage();
   checkAddressSpace(count);
   threads.countBuffers(count);
 }
 
 /** Stops counting buffers that this thread reserved and no longer refers to. */
-export function releaseBuffers(count: number): void {
+export function releaseBuffers(count: number, sizeBytes: number): void {
   if (count === 0) return;
   ThreadTable.inherited().countBuffers(-count);
   released.count += count;
+  released.bytes += sizeBytes;
 }
 
 function checkAddressSpace(count: number): void {
@@ -60,7 +66,7 @@ function tooManyCaches(): CacheError {
 }
 
 function collectGarbage(): void {
-  released.count = 0;
+  released.count = released.bytes = 0;
   try {
     new ArrayBuffer(2 ** 52);
   } catch {

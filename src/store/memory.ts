@@ -39,8 +39,8 @@ export interface MemoryHandle {
   regions: SharedArrayBuffer[];
 }
 
-function release(reserved: { buffers: number }): void {
-  releaseBuffers(reserved.buffers);
+function release(reserved: { buffers: number }, sizeBytes = 0): void {
+  releaseBuffers(reserved.buffers, sizeBytes);
   reserved.buffers = 0;
 }
 
@@ -157,7 +157,7 @@ export class Memory implements BackingOwner {
 
   /** Call when this thread has finished with the cache. */
   release(): void {
-    release(this.reserved);
+    release(this.reserved, this.allocatedBytes());
   }
 
   approveGrowth(extraBytes: number): void {

@@ -13,9 +13,12 @@ test('an option that a call does not have is refused, and nothing is stored', as
   expect(cache.size()).toBe(0);
 });
 
-test('a printed map view shows its size', () => {
-  const map = CacheBuilder.newBuilder().build().asMap().set('a', 1);
+test('a printed map view shows its size, or that it is closed', async () => {
+  const cache = CacheBuilder.newBuilder().build();
+  const map = cache.asMap().set('a', 1);
   expect(inspect(map)).toBe('ConcurrentMap { size: 1 }');
+  await cache.close();
+  expect(inspect(map)).toBe('ConcurrentMap { closed: true }');
 });
 
 describe('a string that is read often enough to be kept decoded', () => {

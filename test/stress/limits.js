@@ -6,12 +6,10 @@ import { scenarios } from '../survival/many-caches.js';
 const CHECKS = [
   ['more than 4 GiB in one cache', 'large-cache.js'],
   ['1,024 threads', 'many-threads.js'],
-  ...Object.keys(scenarios).map((name) => [
-    `${name}, 100,000 times`,
-    '../survival/many-caches.js',
-    name,
-    100_000,
-  ]),
+  // The scenario that fills its caches would write terabytes.
+  ...Object.keys(scenarios)
+    .filter((name) => !name.startsWith('filling'))
+    .map((name) => [`${name}, 100,000 times`, '../survival/many-caches.js', name, 100_000]),
 ];
 
 for (const [name, script, ...args] of CHECKS) {

@@ -75,15 +75,19 @@ describe('in a process of its own', () => {
     expect(stdout).toMatch(/^Full at \d+ entries/);
   });
 
+  const DONE = /^done\n$/;
+  const REFUSED = /^refused after \d+\n$/;
+
   // The address space holds about 3,200 of these caches. `npm run stress -- --limits` does 100,000.
   test.concurrent.each([
-    ['building and closing, shared by name, in one turn', 3500],
-    ['building without closing, with a handle', 3500],
-    ['keeping the handles of closed caches', 3500],
-    ['attaching and closing', 3500],
-  ])('%s, %d times', async (scenario, count) => {
+    ['building and closing, shared by name, in one turn', 3500, DONE],
+    ['building without closing, with a handle', 3500, REFUSED],
+    ['keeping the handles of closed caches', 3500, process.platform === 'linux' ? REFUSED : DONE],
+    ['attaching and closing', 3500, DONE],
+    ['filling and closing caches of 32 MiB', 40, DONE],
+  ])('%s, %d times', async (scenario, count, outcome) => {
     const { stdout, stderr } = await run(script('many-caches.js'), scenario, count);
-    expect([stdout, stderr]).toEqual([expect.stringMatching(/^(done|refused after \d+)\n$/), '']);
+    expect([stdout, stderr]).toEqual([expect.stringMatching(outcome), '']);
   });
 });
 

@@ -45,6 +45,15 @@ export const scenarios = {
     const handle = builder.build().handle();
     for (let i = 0; i < count; i++) used(attach(handle), i);
   },
+  'filling and closing caches of 32 MiB': (count) => {
+    const value = new Uint8Array(2 ** 20);
+    for (let i = 0; i < count; i++) {
+      const cache = builder.build();
+      for (let key = 0; key < 32; key++) cache.put(key, value);
+      void cache.close();
+      assert.ok(process.memoryUsage.rss() < 2 ** 30, `${i} closed caches hold over 1 GiB`);
+    }
+  },
   'keeping the handles of closed caches': (count) => {
     const handles = [];
     untilRefused(count, (i) => {
