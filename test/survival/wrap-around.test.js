@@ -3,7 +3,7 @@ import { CacheBuilder } from 'threadcache';
 import { describe, expect, test } from 'vitest';
 import { internalsOf } from '../../dist/cache/internals.js';
 import { audit } from '../support/audit.js';
-import { closing, startThread } from '../support/threads.js';
+import { closing, startThread, until } from '../support/threads.js';
 
 const builder = CacheBuilder.newBuilder().concurrencyLevel(1);
 const segmentOf = (cache) => internalsOf(cache).store.segments[0];
@@ -127,7 +127,8 @@ test.each([2 ** 20, 2 ** 31])('the generation of threads passes %d', async (gene
   const { threads, token } = internalsOf(cache);
   threads.words[2] = generation - 1;
   const tokens = [];
-  for (const thread of [startThread(), startThread()]) {
+  const workers = [startThread(), startThread()];
+  for (const thread of workers) {
     const join = ({ attach }, handle) => {
       const cache = attach(handle);
       cache.asMap().merge('threads', 1, (a, b) => a + b);
@@ -140,4 +141,7 @@ test.each([2 ** 20, 2 ** 31])('the generation of threads passes %d', async (gene
   expect(tokens[1] >> 10).toBeGreaterThan(token >> 10);
   expect(tokens.map((other) => threads.isDead(other))).toEqual([false, false]);
   expect(cache.getIfPresent('threads')).toBe(2);
+  // Until a thread is known to be dead, its generation is skipped, which the next case would notice.
+  await Promise.all(workers.map((thread) => thread.terminate()));
+  await until(() => tokens.every((other) => threads.isDead(other)));
 });
