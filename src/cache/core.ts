@@ -45,6 +45,7 @@ export class Core<K, V> implements LoadHost<K, V>, ReadHost<K, V>, WriteHost<K, 
   readonly loadSettings: LoadSettings;
   readonly classes: Classes | undefined;
   readonly prefersPool: boolean;
+  readonly recordsStats: boolean;
   readonly roles: number;
   readonly keys: KeyCodec<K>;
   readonly values: ValueCodec<V>;
@@ -68,6 +69,7 @@ export class Core<K, V> implements LoadHost<K, V>, ReadHost<K, V>, WriteHost<K, 
     this.store = store;
     this.loadSettings = settings.load;
     this.classes = classes;
+    this.recordsStats = store.members.recordsStats;
     this.prefersPool = prefersPool;
     this.roles = isGuest
       ? 0

@@ -199,6 +199,7 @@ export class Facade<K, V> implements LoadingCache<K, V> {
 
 function read<K, V>(core: Core<K, V>, key: K, plan: Plan<K, V> | undefined): V | undefined {
   const value = core.reads.read(key, plan);
-  core.store.members.count(value === undefined ? Counter.MISSES : Counter.HITS, 1);
+  if (core.recordsStats)
+    core.store.members.count(value === undefined ? Counter.MISSES : Counter.HITS, 1);
   return value;
 }

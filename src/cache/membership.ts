@@ -90,7 +90,7 @@ export class Membership {
     readonly clock: FakeClock | undefined,
   ) {
     this.shapes = shapeTableIn(store.shapes);
-    this.decoded = new DecodedValues(!!settings.plain.frozenValues);
+    this.decoded = new DecodedValues(store.segments, !!settings.plain.frozenValues);
   }
 
   /** Of a new cache. */

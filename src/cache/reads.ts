@@ -7,7 +7,7 @@ import { Sighting, type Version } from '../store/reader.js';
 import type { Segment } from '../store/segment.js';
 import type { Store } from '../store/store.js';
 import type { Packet } from '../support/packet.js';
-import { DecodedValue, type DecodedValues } from './decoded-values.js';
+import { type DecodedValues, sourceOf } from './decoded-values.js';
 
 /** What a read needs done when it finds more than a plain hit or miss. */
 export interface ReadHost<K, V> {
@@ -49,15 +49,8 @@ export class Reads<K, V> {
    * is a list of `dueKeys` to add it to.
    */
   read(key: K, plan?: Plan<K, V>, dueKeys?: LocatedKey<K>[]): V | undefined {
-    const known = this.decoded.byPrimitiveKey?.get(key);
-    if (known !== undefined) {
-      const isHit =
-        known.times === undefined
-          ? known.segment.touchIfCurrent(known.row, known.stamp, known.epoch)
-          : this.touchIfFresh(known);
-      if (isHit) return known.value as V;
-    }
-    return this.readShared(key, plan, dueKeys);
+    const kept = this.decoded.hit(key, this.host) as V | undefined;
+    return kept === undefined ? this.readShared(key, plan, dueKeys) : kept;
   }
 
   /** A read that starts no reload. It counts as access only if the caller then calls `touch`. */
@@ -152,21 +145,6 @@ export class Reads<K, V> {
     return reloaded === undefined ? old : reloaded;
   }
 
-  private touchIfFresh(known: DecodedValue): boolean {
-    const { segment, row, stamp, epoch, times } = known;
-    if (!times) return false;
-    const deadlineMs = segment.entries.deadlineAfterReads(
-      row,
-      times.writtenAtMs,
-      times.writeDeadlineMs,
-    );
-    if (!segment.rows.validate(row, stamp, epoch)) return false;
-    const nowMs = this.host.now();
-    if (nowMs >= deadlineMs || nowMs > times.refreshAtMs) return false;
-    segment.touchAt(row, nowMs);
-    return true;
-  }
-
   /** Removes an entry that looks expired. Returns true if another thread has just renewed it. */
   private reap(segment: Segment, key: Packet, hash: number, nowMs: number): boolean {
     const isLive = segment.reap(key, hash, nowMs);
@@ -184,20 +162,23 @@ export class Reads<K, V> {
     if (value === undefined) {
       this.host.removeCollected(this.keys.encode(key));
     } else if (isText && this.decoded.admitsString(key, hash, packet.length + encoded.length)) {
-      const known = new DecodedValue(this.store.segmentFor(hash), sighting, packet);
-      known.value = value;
-      this.decoded.set(key, packet, known);
+      this.decoded.keep(
+        key,
+        packet,
+        sourceOf(this.store.segmentFor(hash), sighting, packet),
+        value,
+      );
     }
     return value;
   }
 
   private frozenValue(key: K, packet: Packet, hash: number): V {
-    const known = this.decoded.get(key, packet);
-    if (known?.isVersion(sighting)) return known.value as V;
-    // Made before decoding, which may run a user's code, which may read again.
-    const fresh = new DecodedValue(this.store.segmentFor(hash), sighting, packet);
-    const value = (fresh.value = this.values.decode(sighting.value));
-    if (tryDeepFreeze(value)) this.decoded.set(key, packet, fresh);
+    const kept = this.decoded.valueAt(key, packet, sighting);
+    if (kept !== undefined) return kept as V;
+    // Copied before decoding, which may run a user's code, which may read again.
+    const source = sourceOf(this.store.segmentFor(hash), sighting, packet);
+    const value = this.values.decode(sighting.value);
+    if (tryDeepFreeze(value)) this.decoded.keep(key, packet, source, value);
     return value;
   }
 }

@@ -17,7 +17,7 @@
  * The index is a linear hash table whose bucket heads live in the rows, two in each. Each new row
  * splits two buckets, so the table grows with no pause to rehash.
  */
-import { isStill } from '../threads/validate.js';
+import { isNow, isStill } from '../threads/validate.js';
 import type { Arena } from './arena.js';
 import type { Region } from './region.js';
 
@@ -129,7 +129,7 @@ export class Rows {
 
   /** Whether the row still holds the entry that a validated read found. */
   isCurrent(row: number, stamp: number, epoch: number): boolean {
-    return this.stampOf(row) === stamp && this.epoch() === epoch;
+    return isNow(this.region.words, row * this.rowWords + STAMP, stamp) && this.epoch() === epoch;
   }
 
   /** Hides the row's entry from readers until `commitChange`. Needs the lock. */

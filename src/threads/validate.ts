@@ -16,5 +16,15 @@ const byLoad: Check = (words, index, expected): boolean => Atomics.load(words, i
 const byExchange: Check = (words, index, expected): boolean =>
   Atomics.compareExchange(words, index, expected, expected) === expected;
 
+const byPlainRead: Check = (words, index, expected): boolean => words[index] === expected;
+
+const isX86 = ['x64', 'ia32'].includes(process.arch);
+
 /** Whether the word is unchanged, ordered after every read that precedes the call. */
-export const isStill: Check = ['x64', 'ia32'].includes(process.arch) ? byLoad : byExchange;
+export const isStill: Check = isX86 ? byLoad : byExchange;
+
+/**
+ * Whether the word has this value now, with no other read to order. On x86 an atomic load is a
+ * plain one, but V8 makes it a call, which costs an eighth of a hit.
+ */
+export const isNow: Check = isX86 ? byPlainRead : byLoad;

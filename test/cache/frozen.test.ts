@@ -1,5 +1,6 @@
+import { CacheBuilder } from 'threadcache';
 import { describe, expect, test } from 'vitest';
-import { attachOn, borrowThread, PLACES } from '../support/threads.js';
+import { attachOn, borrowThread, Gate, PLACES } from '../support/threads.js';
 import { observed, range } from './fixtures.js';
 
 const frozen = (builder) => builder.frozenValues();
@@ -57,6 +58,29 @@ describe.each(PLACES)('with a writer on %s', (_, place) => {
       expect(cache.getIfPresent('a')).toEqual(left);
     }
   });
+});
+
+test.each([
+  ['frozen value', frozen],
+  ['string', (builder) => builder],
+])('a compiled loop that polls a kept %s sees a write', async (_, configure) => {
+  const cache = configure(CacheBuilder.newBuilder()).build();
+  cache.put('a', 'old');
+  const gate = new Gate();
+  const poller = await attachOn(borrowThread(), cache);
+  const seen = poller.run(({ state: { cache } }, gate) => {
+    const poll = (most) => {
+      let value = 'old';
+      for (let count = 0; count < most && value === 'old'; count++) value = cache.getIfPresent('a');
+      return value;
+    };
+    for (let round = 0; round < 10_000; round++) poll(1000);
+    gate.arrive();
+    return poll(Infinity);
+  }, gate);
+  await gate.reached();
+  cache.put('a', 'new');
+  expect(await seen).toBe('new');
 });
 
 test('a frozen copy is not stale after the cache is first shared', async () => {
