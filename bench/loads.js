@@ -4,8 +4,12 @@
 import { Piscina } from 'piscina';
 import { fill, filledLru, sharedBuilder } from './lib/contenders.js';
 import { race } from './lib/measure.js';
+import { quick } from './lib/settings.js';
 import { speedTable, timesTheTime } from './lib/speed-table.js';
 import { coldSequence, makeKeys, makeString } from './lib/workload.js';
+
+/** A task takes so long that a race's own warm-up would leave most of its code uncompiled. */
+const WARM_UP_TASKS = quick ? 100 : 20_000;
 
 export async function pooledLoad(keyCount) {
   // The pool's thread builds the cache too, and has to give it the same size.
@@ -17,17 +21,17 @@ export async function pooledLoad(keyCount) {
   const oneThread = { filename, minThreads: 1, maxThreads: 1 };
   const pool = new Piscina(oneThread);
   const responsivePool = new Piscina({ ...oneThread, atomics: 'disabled' });
-  // Starting a thread is not part of a task.
-  await Promise.all([pooledCache.get('first'), pool.run('first'), responsivePool.run('first')]);
-
-  return race(
-    {
-      threadcache: { call: (key) => pooledCache.get(key), awaited: true },
-      piscina: { call: (key) => pool.run(key), awaited: true },
-      'piscina, atomics disabled': { call: (key) => responsivePool.run(key), awaited: true },
-    },
-    coldSequence(keyCount),
-  );
+  const contenders = {
+    threadcache: { call: (key) => pooledCache.get(key), awaited: true },
+    piscina: { call: (key) => pool.run(key), awaited: true },
+    'piscina, atomics disabled': { call: (key) => responsivePool.run(key), awaited: true },
+  };
+  const keys = coldSequence(keyCount);
+  // In turns, because a loader pool that is left idle ends its thread, and loses its compiled code.
+  for (let task = 0; task < WARM_UP_TASKS; task++) {
+    for (const { call } of Object.values(contenders)) await call(keys.at(-1 - task));
+  }
+  return race(contenders, keys);
 }
 
 export function asyncLoad(keyCount) {

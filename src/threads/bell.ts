@@ -1,3 +1,9 @@
+import { availableParallelism } from 'node:os';
+import { performance } from 'node:perf_hooks';
+
+/** About what it costs to sleep and be woken. On one core, spinning only holds up the ringer. */
+const SPIN_MS = availableParallelism() > 1 ? 0.05 : 0;
+
 /** A word that one thread waits on and others ring. A ring between `read` and `wait` is not lost. */
 export class Bell {
   constructor(
@@ -17,6 +23,9 @@ export class Bell {
 
   /** Blocks until a ring since `read`, or for the timeout. Says whether it rang. */
   waitSync(seen: number, timeoutMs: number): boolean {
+    for (const endMs = performance.now() + SPIN_MS; performance.now() < endMs;) {
+      if (this.read() !== seen) return true;
+    }
     return Atomics.wait(this.words, this.index, seen, timeoutMs) !== 'timed-out';
   }
 
