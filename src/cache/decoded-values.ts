@@ -9,6 +9,7 @@
  *   word 0              1    2      3
  *   SEGMENT + IS_TIMED  ROW  STAMP  EPOCH
  */
+import { AsyncResource } from 'node:async_hooks';
 import type { Sighting, Version } from '../store/reader.js';
 import type { Segment } from '../store/segment.js';
 import { MAX_SEGMENTS } from '../support/limits.js';
@@ -27,12 +28,20 @@ const FROZEN_BOUNDS = { values: 2 ** 17, bytes: 32 * 2 ** 20 };
 const STRING_BOUNDS = { values: 2 ** 15, bytes: 2.5 * 2 ** 20 };
 const ADMISSION_WHEN_FULL = 1 / 16;
 const LONGEST_KEPT_STRING_ENTRY_BYTES = 1024;
+const NO_SLOT = -1;
 const NO_VERSIONS = new Int32Array(0);
 
 /** Part of the hash of each string read lately on this thread, in any cache. */
 const lateReads = new Uint16Array(2 ** 15);
 
 /** The times that an entry was written with. They change only with its version. */
+/** A promise holds on to the `AsyncLocalStorage` stores of its maker, which a kept one must not. */
+const noCaller = new AsyncResource('threadcache');
+
+interface Clock {
+  now(): number;
+}
+
 interface Times {
   writtenAtMs: number;
   writeDeadlineMs: number;
@@ -67,6 +76,7 @@ export class DecodedValues {
   private readonly byPrimitive = new Map<unknown, number>();
   private readonly byEncoding = new Map<unknown, number>();
   private readonly values: unknown[] = [];
+  private readonly promises: (Promise<unknown> | undefined)[] = [];
   private readonly tenants: (Tenant | undefined)[] = [];
   private readonly vacancies: number[] = [];
   private versions = NO_VERSIONS;
@@ -81,17 +91,16 @@ export class DecodedValues {
   ) {}
 
   /** The value of a primitive key, if it is kept, current and not due. Counts as access. */
-  hit(key: unknown, clock: { now(): number }): unknown {
-    const slot = this.isEmpty ? undefined : this.byPrimitive.get(key);
-    if (slot === undefined) return undefined;
-    const { versions } = this;
-    const at = slot * SLOT_WORDS;
-    const segment = versions[at + SEGMENT];
-    if (segment >= IS_TIMED) return this.timedHit(slot, clock);
-    const row = versions[at + ROW];
-    return this.segments[segment].touchIfCurrent(row, versions[at + STAMP], versions[at + EPOCH])
-      ? this.values[slot]
-      : undefined;
+  hit(key: unknown, clock: Clock): unknown {
+    const slot = this.slotHit(key, clock);
+    return slot === NO_SLOT ? undefined : this.values[slot];
+  }
+
+  /** The same, in a promise that is kept too, since making one takes as long as the hit. */
+  promisedHit(key: unknown, clock: Clock): Promise<unknown> | undefined {
+    const slot = this.slotHit(key, clock);
+    if (slot === NO_SLOT) return undefined;
+    return (this.promises[slot] ??= noCaller.runInAsyncScope(resolved, null, this.values[slot]));
   }
 
   /** The kept value of any key, if it came from this very version. */
@@ -130,6 +139,7 @@ export class DecodedValues {
     tenant.sizeBytes = source.sizeBytes;
     tenant.times = source.times;
     this.values[slot] = value;
+    this.promises[slot] = undefined;
     const at = slot * SLOT_WORDS;
     this.versions[at + SEGMENT] = source.segment + (source.times ? IS_TIMED : 0);
     this.versions[at + ROW] = source.row;
@@ -138,22 +148,35 @@ export class DecodedValues {
     while (this.sizeBytes > bounds.bytes) this.vacateNext(slot);
   }
 
-  private timedHit(slot: number, clock: { now(): number }): unknown {
+  private slotHit(key: unknown, clock: Clock): number {
+    const slot = this.isEmpty ? undefined : this.byPrimitive.get(key);
+    if (slot === undefined) return NO_SLOT;
+    const { versions } = this;
+    const at = slot * SLOT_WORDS;
+    const segment = versions[at + SEGMENT];
+    if (segment >= IS_TIMED) return this.touchIfFresh(slot, clock) ? slot : NO_SLOT;
+    const row = versions[at + ROW];
+    return this.segments[segment].touchIfCurrent(row, versions[at + STAMP], versions[at + EPOCH])
+      ? slot
+      : NO_SLOT;
+  }
+
+  private touchIfFresh(slot: number, clock: Clock): boolean {
     const { versions } = this;
     const at = slot * SLOT_WORDS;
     const segment = this.segments[versions[at + SEGMENT] - IS_TIMED];
     const row = versions[at + ROW];
     const { writtenAtMs, writeDeadlineMs, refreshAtMs } = this.tenants[slot]?.times as Times;
     const deadlineMs = segment.entries.deadlineAfterReads(row, writtenAtMs, writeDeadlineMs);
-    if (!segment.rows.validate(row, versions[at + STAMP], versions[at + EPOCH])) return undefined;
+    if (!segment.rows.validate(row, versions[at + STAMP], versions[at + EPOCH])) return false;
     const nowMs = clock.now();
-    if (nowMs >= deadlineMs || nowMs > refreshAtMs) return undefined;
+    if (nowMs >= deadlineMs || nowMs > refreshAtMs) return false;
     segment.touchAt(row, nowMs);
-    return this.values[slot];
+    return true;
   }
 
   private admit(slots: Map<unknown, number>, name: unknown, mostValues: number): number {
-    if (this.vacancies.length === 0 && this.tenants.length === mostValues) this.vacateNext(-1);
+    if (this.vacancies.length === 0 && this.tenants.length === mostValues) this.vacateNext(NO_SLOT);
     const slot = this.vacancies.pop() ?? this.tenants.length;
     if (slot * SLOT_WORDS === this.versions.length) {
       const versions = new Int32Array(SLOT_WORDS * Math.max(2 * slot, 16));
@@ -175,9 +198,13 @@ export class DecodedValues {
     if (!tenant || slot === spared) return;
     tenant.slots.delete(tenant.name);
     this.sizeBytes -= tenant.sizeBytes;
-    this.tenants[slot] = this.values[slot] = undefined;
+    this.tenants[slot] = this.values[slot] = this.promises[slot] = undefined;
     this.vacancies.push(slot);
   }
+}
+
+function resolved(value: unknown): Promise<unknown> {
+  return Promise.resolve(value);
 }
 
 function isPrimitive(key: unknown): boolean {

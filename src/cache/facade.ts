@@ -37,7 +37,8 @@ export class Facade<K, V> implements LoadingCache<K, V> {
   }
 
   getIfPresent(key: K): V | undefined {
-    return read(this.#open(), key, undefined);
+    const core = this.#open();
+    return counted(core, core.reads.read(key));
   }
 
   getAllPresent(keys: Keys<K>): Map<K, V> {
@@ -45,7 +46,7 @@ export class Facade<K, V> implements LoadingCache<K, V> {
   }
 
   get(key: K, second?: LoadFunction<K, V> | WaitOptions, third?: GetOptions): Promise<V> {
-    // Not an async function: a hit should make one promise and nothing else.
+    // Not an async function: a hit should make one promise at most.
     try {
       const core = this.#open();
       let plan: Plan<K, V> = BY_LOADER;
@@ -56,10 +57,8 @@ export class Facade<K, V> implements LoadingCache<K, V> {
         plan = planOf(hasLoad ? second : undefined, options);
         signal = signalOf(options);
       }
-      const value = read(core, key, plan);
-      return value === undefined
-        ? core.loads.get(core.locate(key), plan, signal)
-        : Promise.resolve(value);
+      const hit = counted(core, core.reads.readPromised(key, plan));
+      return hit ?? core.loads.get(core.locate(key), plan, signal);
     } catch (error) {
       return Promise.reject(error);
     }
@@ -76,7 +75,7 @@ export class Facade<K, V> implements LoadingCache<K, V> {
   getSync(key: K, load?: LoadFunction<K, V>, options?: WriteOptions): V {
     const core = this.#open();
     const plan = (load ?? options) === undefined ? BY_LOADER : planOf(load, options);
-    const value = read(core, key, plan);
+    const value = counted(core, core.reads.read(key, plan));
     return value === undefined ? core.loads.getSync(core.locate(key), plan) : value;
   }
 
@@ -197,9 +196,10 @@ export class Facade<K, V> implements LoadingCache<K, V> {
   }
 }
 
-function read<K, V>(core: Core<K, V>, key: K, plan: Plan<K, V> | undefined): V | undefined {
-  const value = core.reads.read(key, plan);
-  if (core.recordsStats)
-    core.store.members.count(value === undefined ? Counter.MISSES : Counter.HITS, 1);
-  return value;
+/** Counts a read as a hit or a miss, and passes on its result. */
+function counted<K, V, T>(core: Core<K, V>, result: T | undefined): T | undefined {
+  if (core.recordsStats) {
+    core.store.members.count(result === undefined ? Counter.MISSES : Counter.HITS, 1);
+  }
+  return result;
 }

@@ -53,6 +53,14 @@ export class Reads<K, V> {
     return kept === undefined ? this.readShared(key, plan, dueKeys) : kept;
   }
 
+  /** Like `read`, with a hit in a resolved promise. */
+  readPromised(key: K, plan: Plan<K, V>): Promise<V> | undefined {
+    const kept = this.decoded.promisedHit(key, this.host) as Promise<V> | undefined;
+    if (kept !== undefined) return kept;
+    const value = this.readShared(key, plan);
+    return value === undefined ? undefined : Promise.resolve(value);
+  }
+
   /** A read that starts no reload. It counts as access only if the caller then calls `touch`. */
   find({ key, packet, hash }: LocatedKey<K>, graceMs = 0): Found<V> | undefined {
     const segment = this.store.segmentFor(hash);

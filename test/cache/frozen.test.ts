@@ -1,3 +1,5 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { setImmediate } from 'node:timers/promises';
 import { CacheBuilder } from 'threadcache';
 import { describe, expect, test } from 'vitest';
 import { attachOn, borrowThread, Gate, PLACES } from '../support/threads.js';
@@ -58,6 +60,17 @@ describe.each(PLACES)('with a writer on %s', (_, place) => {
       expect(cache.getIfPresent('a')).toEqual(left);
     }
   });
+
+  test('an awaited hit is never stale', async () => {
+    const { cache } = observed(frozen, () => ['loaded']);
+    const other = await attachOn(place(), cache);
+    const getTwice = async () => [await cache.get('a'), await cache.get('a')];
+    expect(await getTwice()).toEqual([['loaded'], ['loaded']]);
+    await other.call('put', 'a', ['new']);
+    expect(await getTwice()).toEqual([['new'], ['new']]);
+    await other.call('invalidate', 'a');
+    expect(await getTwice()).toEqual([['loaded'], ['loaded']]);
+  });
 });
 
 test.each([
@@ -81,6 +94,24 @@ test.each([
   await gate.reached();
   cache.put('a', 'new');
   expect(await seen).toBe('new');
+});
+
+test("an awaited hit resumes in its caller's async context, and keeps none alive", async () => {
+  const { cache } = observed(frozen, () => ['loaded']);
+  const requests = new AsyncLocalStorage();
+  const serve = (id) =>
+    requests.run({ id }, async () => {
+      await cache.get('a');
+      expect(requests.getStore()).toEqual({ id });
+      return new WeakRef(requests.getStore());
+    });
+  await cache.get('a');
+  const contexts = [await serve(1), await serve(2)];
+  requests.disable();
+  await setImmediate();
+  globalThis.gc();
+  expect(contexts.map((context) => context.deref())).toEqual([undefined, undefined]);
+  expect(await cache.get('a')).toEqual(['loaded']);
 });
 
 test('a frozen copy is not stale after the cache is first shared', async () => {
