@@ -4,10 +4,13 @@
 import { fill, sharedBuilder } from './lib/contenders.js';
 import { formatCount, formatRatio, formatTime } from './lib/format.js';
 import { inFreshProcess } from './lib/isolate.js';
-import { medians, prepareContender } from './lib/measure.js';
-import { KEY_COUNTS, progress } from './lib/settings.js';
+import { median, medians, prepareContender } from './lib/measure.js';
+import { KEY_COUNTS, progress, quick } from './lib/settings.js';
 import { startThread } from './lib/threads.js';
 import { makeKeys, makeString, zipfSequence } from './lib/workload.js';
+
+/** A thread tends to stay on one core, and cores differ in speed, so one process is not enough. */
+const PROCESSES = quick ? 1 : 5;
 
 const OPTIONS = {
   None: (builder) => builder,
@@ -44,10 +47,17 @@ export default async function options() {
   const rows = [];
   for (const keyCount of KEY_COUNTS) {
     progress(`Expiry and statistics, ${formatCount(keyCount)} keys`);
-    const { hit, put } = await inFreshProcess(import.meta.url, 'measureOptions', keyCount);
+    const runs = [];
+    while (runs.length < PROCESSES) {
+      runs.push(await inFreshProcess(import.meta.url, 'measureOptions', keyCount));
+    }
+    const timeOf = (work, option) => median(runs.map((run) => run[work][option]));
     for (const option of Object.keys(OPTIONS)) {
-      const cells = (times) => [formatTime(times[option]), formatRatio(times[option] / times.None)];
-      rows.push([option, formatCount(keyCount), ...cells(hit), ...cells(put)]);
+      const cells = (work) => [
+        formatTime(timeOf(work, option)),
+        formatRatio(timeOf(work, option) / timeOf(work, 'None')),
+      ];
+      rows.push([option, formatCount(keyCount), ...cells('hit'), ...cells('put')]);
     }
   }
   const columns = ['Option', 'Keys', 'String hit', 'Against none', 'String `put`', 'Against none'];
