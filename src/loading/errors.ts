@@ -5,6 +5,7 @@ import { OutOfMemory } from '../store/backing.js';
 import { type LoadResult, Outcome } from '../store/claims.js';
 import { brief } from '../support/brief.js';
 import { CacheError } from '../support/errors.js';
+import { poolThread } from './pool/pool-thread.js';
 
 export function closedError(): CacheError {
   return new CacheError('CLOSED', 'This cache object is closed. Build or attach another.');
@@ -50,11 +51,13 @@ export function recursiveLoad(key: unknown): CacheError {
 }
 
 export function wouldBlock(key: unknown): CacheError {
+  const remedy = poolThread.isPoolThread
+    ? 'On a pool thread, as here, use "await get()" or a synchronous loader.'
+    : 'Use "await get()" or a synchronous loader, or give a loaderPool a loader that is declared async.';
   return new CacheError(
     'WOULD_BLOCK',
     `getSync(${brief(key)}) would wait for ever: the value depends on the event loop of this ` +
-      'thread, or of one that is waiting for it. Use "await get()" or a synchronous loader, or ' +
-      'give a loaderPool a loader that is declared async.',
+      `thread, or of one that is waiting for it. ${remedy}`,
   );
 }
 

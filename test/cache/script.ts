@@ -18,8 +18,8 @@ export function project(files) {
 }
 
 /** Runs a project's main.mjs in a process that must end by itself, under `ulimit` if given. */
-export function runMain(folder, { ulimit = '' } = {}) {
-  const node = [process.execPath, 'main.mjs'];
+export function runMain(folder, { ulimit = '', flags = [], argv = [] } = {}) {
+  const node = [process.execPath, ...flags, 'main.mjs', ...argv];
   const [command, ...args] = ulimit
     ? ['sh', '-c', `ulimit ${ulimit} && exec "$@"`, 'sh', ...node]
     : node;

@@ -71,3 +71,44 @@ test('a loader on one pool may use a cache with another pool', async () => {
   });
   expect(await runMain(folder)).toEqual({ stdout: '4 2 3 2', stderr: '' });
 });
+
+/** A project whose main module prints what `get('a')` gives, closes the cache and waits for its pool. */
+function projectWith(cacheModule) {
+  return project({
+    'cache.mjs': `
+      import { isMainThread } from 'node:worker_threads';
+      import { CacheBuilder } from 'threadcache';
+      const builder = CacheBuilder.newBuilder().shared('name').loaderPool(import.meta.url, { threads: 1 });
+      ${cacheModule}`,
+    'main.mjs': `
+      import { cache } from './cache.mjs';
+      console.log(await cache.get('a').catch(({ code, message }) => code + ': ' + message));
+      await cache.close();`,
+  });
+}
+
+test.each(['--import', '--require'])('the module may also be preloaded with %s', async (flag) => {
+  const folder = projectWith('export const cache = builder.build((key) => key + isMainThread);');
+  expect((await runMain(folder, { flags: [flag, './cache.mjs'] })).stdout).toBe('afalse');
+});
+
+test("pool threads see the program's arguments", async () => {
+  const folder = projectWith(
+    'export const cache = builder.build(() => process.argv.slice(2).join());',
+  );
+  expect((await runMain(folder, { argv: ['--port', '80'] })).stdout).toBe('--port,80');
+});
+
+test('a top-level getSync that a pool thread cannot serve is told to await', async () => {
+  const folder = projectWith(`
+    export const cache = builder.build(async (key) => key);
+    if (!isMainThread) cache.getSync('b');`);
+  expect((await runMain(folder)).stdout).toMatch(/^NO_LOADER: .*pool thread.*"await get\(\)"/);
+});
+
+test('loadTimeout ends the wait for a pool thread whose import stalls', async () => {
+  const folder = projectWith(`
+    if (!isMainThread) await new Promise(() => setInterval(() => {}, 1000));
+    export const cache = builder.loadTimeout(1).build((key) => key);`);
+  expect((await runMain(folder)).stdout).toMatch(/^LOAD_TIMEOUT: .*cache\.mjs.*top-level/);
+});

@@ -38,6 +38,14 @@ export function importFailure(moduleUrl: string, cause: unknown, mayNeedTsx = fa
   );
 }
 
+export function importTimedOut(moduleUrl: string): CacheError {
+  return new CacheError(
+    'LOAD_TIMEOUT',
+    `The loader pool was still importing ${moduleUrl} long after loadTimeout. Look for a wait in ` +
+      "the module's top-level code, or raise loadTimeout.",
+  );
+}
+
 async function registerTsx(moduleUrl: string): Promise<boolean> {
   for (const base of [moduleUrl, import.meta.url]) {
     if (isTsxRegistered) break;

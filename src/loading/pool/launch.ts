@@ -13,7 +13,7 @@ import { reasonOf } from '../../support/brief.js';
 import { CacheError } from '../../support/errors.js';
 import { callerDone, callerWaiting } from '../heartbeat.js';
 import { failQueuedJobs } from '../jobs.js';
-import type { PoolOrders } from './pool-thread.js';
+import { type PoolOrders, poolThreadOptions } from './pool-thread.js';
 
 const LONGEST_STOP_MS = 2000;
 
@@ -69,7 +69,11 @@ function startSupervisor(orders: PoolOrders): Worker {
   const base = import.meta.url as string | undefined;
   const script = base && new URL('./pool-supervisor.js', base);
   if (!script || !existsSync(script)) throw new Error('threadcache has been bundled');
-  return new Worker(script, { name: 'threadcache', workerData: orders, execArgv: execArgv() });
+  return new Worker(script, {
+    name: 'threadcache',
+    execArgv: execArgv(),
+    ...poolThreadOptions(orders),
+  });
 }
 
 /** Inherited, unless it has `--input-type`, with which a worker cannot run a file. */

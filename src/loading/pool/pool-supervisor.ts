@@ -4,7 +4,6 @@
  */
 import { performance } from 'node:perf_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { workerData } from 'node:worker_threads';
 import type { Piscina } from 'piscina';
 import { decodeError } from '../../codec/errors.js';
 import { Outcome } from '../../store/claims.js';
@@ -14,11 +13,11 @@ import { type Seat, type Seats, SeatState } from '../../store/seats.js';
 import { Store } from '../../store/store.js';
 import { reasonOf } from '../../support/brief.js';
 import { Packet } from '../../support/packet.js';
-import { failQueuedJobs, queuedJobs } from '../jobs.js';
-import { importFailure } from './import-module.js';
+import { deadlineAfter, failQueuedJobs, queuedJobs } from '../jobs.js';
+import { importFailure, importTimedOut } from './import-module.js';
 import { poolFailure } from './launch.js';
-import type { PoolOrders } from './pool-thread.js';
-import type { SeatOrders, SeatReport } from './pool-worker.js';
+import { type PoolOrders, poolThread, poolThreadOptions } from './pool-thread.js';
+import type { SeatReport } from './pool-worker.js';
 
 const IDLE_TIMEOUT_MS = 4000;
 const CHECK_MS = 50;
@@ -27,15 +26,24 @@ const TIMEOUT_CHECK_MS = 10;
 const TIMER_GRACE_MS = 100;
 const STOP_GRACE_MS = 200;
 const RESEAT_DELAY_MS = 1000;
+/** What a thread is given beyond `loadTimeout` to start and import the module. */
+const START_GRACE_MS = 10_000;
+
+/** The piscina task that fills one seat. */
+interface Task {
+  abort: AbortController;
+  done: Promise<void>;
+  startByMs: number;
+}
 
 class Supervisor {
-  private readonly tasks = new Map<Seat, { abort: AbortController; done: Promise<void> }>();
+  private readonly tasks = new Map<Seat, Task>();
   private noSeatingBeforeMs = 0;
 
   constructor(
     private readonly store: Store,
     private readonly seats: Seats,
-    private readonly pool: Piscina<SeatOrders, SeatReport>,
+    private readonly pool: Piscina<number, SeatReport>,
     private readonly orders: PoolOrders,
   ) {}
 
@@ -47,7 +55,7 @@ class Supervisor {
     while (store.members.elect(Role.OPEN) !== 0) {
       const rung = seats.supervisorBell.read();
       this.seatThreads();
-      for (const seat of this.tasks.keys()) this.replaceIfStuck(seat);
+      for (const [seat, task] of this.tasks) this.replaceIfStuck(seat, task);
       if (this.tasks.size === 0 && pool.threads.length === 0 && queuedJobs(store) === 0) break;
       await seats.supervisorBell.wait(rung, checkMs);
     }
@@ -66,19 +74,23 @@ class Supervisor {
     for (const seat of vacant.slice(0, Math.max(0, queuedJobs(this.store) - free))) {
       seat.reset(SeatState.STARTING);
       const abort = new AbortController();
-      this.tasks.set(seat, { abort, done: this.occupy(seat, abort.signal) });
+      const startByMs = deadlineAfter(this.orders.timeoutMs) + START_GRACE_MS;
+      this.tasks.set(seat, { abort, done: this.occupy(seat, abort.signal), startByMs });
     }
   }
 
   private async occupy(seat: Seat, signal: AbortSignal): Promise<void> {
     let failure: unknown;
     try {
-      const task = { ...this.orders, seat: this.seats.all.indexOf(seat) };
-      const report = await this.pool.run(task, { signal });
+      const report = await this.pool.run(this.seats.all.indexOf(seat), { signal });
       if (report.failure) failure = decodeError(Packet.from(report.failure, report.tag));
     } catch (error) {
-      if (seat.state === SeatState.STARTING) failure = importFailure(this.orders.moduleUrl, error);
-      else if (!signal.aborted && !this.seats.isStopping) warnOfCrash(error);
+      const { moduleUrl } = this.orders;
+      if (seat.state === SeatState.STARTING) {
+        failure = signal.aborted ? importTimedOut(moduleUrl) : importFailure(moduleUrl, error);
+      } else if (!signal.aborted && !this.seats.isStopping) {
+        warnOfCrash(error);
+      }
     }
     seat.reset(SeatState.VACANT);
     this.tasks.delete(seat);
@@ -97,8 +109,9 @@ class Supervisor {
    * A job is known by its deadline. The culprit is the job whose loader has not returned, or the
    * only job. If there is neither, all are run again as suspects, and one caught twice times out.
    */
-  private replaceIfStuck(seat: Seat): void {
+  private replaceIfStuck(seat: Seat, { abort, startByMs }: Task): void {
     const nowMs = performance.now();
+    if (seat.state === SeatState.STARTING && nowMs > startByMs) return abort.abort();
     const { token, loads, deadlineMs, callDeadlineMs } = seat;
     if (nowMs <= (callDeadlineMs || deadlineMs + TIMER_GRACE_MS)) return;
     const culprit = callDeadlineMs || (loads === 1 ? deadlineMs : undefined);
@@ -111,7 +124,7 @@ class Supervisor {
         ticket.board.fail(ticket, token, { outcome: Outcome.TIMED_OUT }, tally);
       }
     }
-    this.tasks.get(seat)?.abort.abort();
+    abort.abort();
   }
 }
 
@@ -127,7 +140,7 @@ async function supervise(orders: PoolOrders): Promise<void> {
   const keepAlive = setInterval(() => {}, 2 ** 30);
   try {
     const { Piscina } = await import('piscina');
-    const pool = new Piscina<SeatOrders, SeatReport>({
+    const pool = new Piscina<number, SeatReport>({
       filename: new URL('./pool-worker.js', import.meta.url).href,
       minThreads: 0,
       maxThreads: seats.all.length,
@@ -135,6 +148,7 @@ async function supervise(orders: PoolOrders): Promise<void> {
       concurrentTasksPerWorker: 1,
       atomics: 'disabled',
       recordTiming: false,
+      ...poolThreadOptions(orders),
     });
     pool.on('error', warnOfCrash);
     await new Supervisor(store, seats, pool, orders).run();
@@ -146,4 +160,4 @@ async function supervise(orders: PoolOrders): Promise<void> {
   seats.supervisorBell.ring();
 }
 
-void supervise(workerData as PoolOrders);
+void supervise(poolThread.orders as PoolOrders);

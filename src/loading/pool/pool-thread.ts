@@ -1,3 +1,4 @@
+import { workerData } from 'node:worker_threads';
 import { threadLocal } from '../../threads/thread-local.js';
 import type { Store } from '../../store/store.js';
 import type { Flight } from '../flight.js';
@@ -21,11 +22,20 @@ export interface JobServer {
 
 interface PoolThreadState {
   isPoolThread: boolean;
-  orders?: PoolOrders;
+  orders: PoolOrders | undefined;
   server?: JobServer;
 }
 
+/**
+ * How a pool's threads are started, its supervisor too. The orders go in `workerData`, because a
+ * preload may build the cache before any code of the pool has run.
+ */
+export function poolThreadOptions(orders: PoolOrders): { workerData: object; argv: string[] } {
+  return { workerData: { threadcachePool: orders }, argv: process.argv.slice(2) };
+}
+
 /** Where a pool thread meets the cache that the user's module builds, in any copy of the package. */
-export const poolThread = threadLocal<PoolThreadState>('pool thread', () => ({
-  isPoolThread: false,
-}));
+export const poolThread = threadLocal('pool thread', (): PoolThreadState => {
+  const orders = (workerData as { threadcachePool?: PoolOrders } | null)?.threadcachePool;
+  return { isPoolThread: orders !== undefined, orders };
+});

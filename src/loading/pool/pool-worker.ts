@@ -22,10 +22,6 @@ const COLD_PATIENCE_MS = 300;
 /** How long a suspect runs without another, so that a second failure points to one of them. */
 const SUSPECT_ALONE_MS = 1000;
 
-export interface SeatOrders extends PoolOrders {
-  seat: number;
-}
-
 /** An error is sent encoded, because piscina drops its properties. */
 export interface SeatReport {
   failure?: Uint8Array;
@@ -132,9 +128,8 @@ class SeatedThread {
   }
 }
 
-export default async function takeSeat(orders: SeatOrders): Promise<SeatReport> {
-  poolThread.isPoolThread = true;
-  poolThread.orders = orders;
+export default async function takeSeat(seat: number): Promise<SeatReport> {
+  const orders = poolThread.orders as PoolOrders;
   try {
     await importModule(orders.moduleUrl);
     if (!poolThread.server) throw notBuilt(orders);
@@ -144,7 +139,7 @@ export default async function takeSeat(orders: SeatOrders): Promise<SeatReport> 
   }
   const { server } = poolThread;
   const seats = server.store.seats as Seats;
-  await new SeatedThread(server, seats, seats.all[orders.seat], orders.timeoutMs).serve();
+  await new SeatedThread(server, seats, seats.all[seat], orders.timeoutMs).serve();
   return {};
 }
 
