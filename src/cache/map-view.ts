@@ -10,7 +10,7 @@ import { brief } from '../support/brief.js';
 import { CacheError } from '../support/errors.js';
 import { requireFunction } from './arguments.js';
 import type { Core } from './core.js';
-import type { ConcurrentMap } from './types.js';
+import type { ConcurrentMap, ViewIterator } from './types.js';
 import { undefinedValue } from './writes.js';
 
 /** Iteration copies this much under one hold of a lock. */
@@ -62,16 +62,16 @@ export class MapView<K, V> implements ConcurrentMap<K, V> {
     this.#core().writes.clear();
   }
 
-  *keys(): IterableIterator<K> {
+  *keys(): ViewIterator<K> {
     for (const [key] of this.entries()) yield key;
   }
 
-  *values(): IterableIterator<V> {
+  *values(): ViewIterator<V> {
     for (const [, value] of this.entries()) yield value;
   }
 
   /** Each entry is read as it is reached, so one removed by then is skipped, as in a `Map`. */
-  *entries(): IterableIterator<[K, V]> {
+  *entries(): ViewIterator<[K, V]> {
     for (let index = 0; index < this.#core().store.segments.length; index++) {
       const segment = this.#core().store.segments[index];
       for (let row = 1; row <= segment.rows.lastRow();) {
@@ -88,7 +88,7 @@ export class MapView<K, V> implements ConcurrentMap<K, V> {
     }
   }
 
-  [Symbol.iterator](): IterableIterator<[K, V]> {
+  [Symbol.iterator](): ViewIterator<[K, V]> {
     return this.entries();
   }
 

@@ -199,6 +199,9 @@ export interface LoadingCache<K, V> extends Cache<K, V> {
   refresh(key: K): Promise<void>;
 }
 
+/** What a `Map` iterates with, whose name depends on the version of TypeScript. */
+export type ViewIterator<T> = ReturnType<Map<T, unknown>['keys']>;
+
 /**
  * A cache seen as a `Map`. It never loads, and counts no hits or misses. Each operation on one key
  * is atomic across threads. Functions passed in run outside any lock, and run again if another
@@ -207,6 +210,7 @@ export interface LoadingCache<K, V> extends Cache<K, V> {
 export interface ConcurrentMap<K, V> extends Iterable<[K, V]> {
   /** The number of entries. */
   readonly size: number;
+  readonly [Symbol.toStringTag]: string;
 
   /** The value of `key`, or `undefined`. */
   get(key: K): V | undefined;
@@ -219,10 +223,10 @@ export interface ConcurrentMap<K, V> extends Iterable<[K, V]> {
   /** Removes every entry. */
   clear(): void;
 
-  keys(): IterableIterator<K>;
-  values(): IterableIterator<V>;
-  entries(): IterableIterator<[K, V]>;
-  [Symbol.iterator](): IterableIterator<[K, V]>;
+  keys(): ViewIterator<K>;
+  values(): ViewIterator<V>;
+  entries(): ViewIterator<[K, V]>;
+  [Symbol.iterator](): ViewIterator<[K, V]>;
   forEach(visit: (value: V, key: K, map: ConcurrentMap<K, V>) => void, thisArg?: unknown): void;
 
   /** Stores `value` if `key` is absent. Returns the value that was present. */

@@ -85,6 +85,7 @@ typeOf(users.get(1, findUser, { ttl: '1s' })).is<Promise<User>>();
 typeOf(users.getSync(1)).is<User>();
 typeOf(users.getIfPresent(1)).is<User | undefined>();
 typeOf(users.getAll(new Set([1]))).is<Promise<Map<number, User>>>();
+users.asMap() satisfies ReadonlyMap<number, User>;
 typeOf(new Map(users.asMap())).is<Map<number, User>>();
 typeOf(users.asMap().merge(1, { name: 'a' }, (old) => old)).is<User>();
 typeOf(attach(users.handle(), { weigher: (id, user) => id + user.name.length })).is<typeof users>();
