@@ -70,12 +70,14 @@ export class Notifier<K, V> {
   }
 
   reportError(error: unknown, key: K | undefined): void {
-    if (!this.onError) return this.warn(error, key);
+    if (!this.onError) return this.warn(error, key, 'Use onError() to handle such errors');
+    const warn = (failure: unknown): void =>
+      this.warn(error, key, `onError() was told, and failed too: ${reasonOf(failure)}`);
     try {
       const result: unknown = LoaderCall.outside(() => this.onError?.(error, key));
-      if (isThenable(result)) result.then(undefined, (failure) => this.warn(failure, key));
+      if (isThenable(result)) result.then(undefined, warn);
     } catch (failure) {
-      this.warn(failure, key);
+      warn(failure);
     }
   }
 
@@ -119,7 +121,7 @@ export class Notifier<K, V> {
     members.bellOf(target).ring();
   }
 
-  private warn(error: unknown, key: K | undefined): void {
+  private warn(error: unknown, key: K | undefined, advice: string): void {
     const nowMs = performance.now();
     if (nowMs < this.nextWarningAtMs) return void this.unreportedErrors++;
     this.nextWarningAtMs = nowMs + WARNING_GAP_MS;
@@ -130,7 +132,7 @@ export class Notifier<K, V> {
       : '';
     this.unreportedErrors = 0;
     process.emitWarning(
-      `Work with no caller to throw to failed${forKey}: ${reason}${skipped}. Use onError() to handle these.`,
+      `A cache's background work, such as a reload or a listener, failed${forKey}: ${reason}${skipped}. ${advice}.`,
       { type: 'threadcache', detail: error instanceof Error ? error.stack : undefined },
     );
   }

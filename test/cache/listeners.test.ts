@@ -209,3 +209,15 @@ test.each([
     expect.stringContaining('listener broke'),
   ]);
 });
+
+test('the warning for an onError that throws names both errors', async () => {
+  const emitWarning = vi.spyOn(process, 'emitWarning').mockImplementation(() => {});
+  onTestFinished(() => emitWarning.mockRestore());
+  const cache = CacheBuilder.newBuilder()
+    .onError(() => {
+      throw new Error('logger down');
+    })
+    .build(() => Promise.reject(new Error('database down')));
+  await cache.refresh('a');
+  expect(emitWarning.mock.calls[0][0]).toMatch(/database down.*onError.*logger down/);
+});
