@@ -14,6 +14,13 @@ export interface Internals {
   /** This thread's token in `threads`. */
   token: number;
   reportError(error: unknown, key?: unknown): void;
+  /** Throws if the cache's `weigher` or `expireAfter` would refuse this entry. */
+  checkEntry(key: unknown, value: unknown): void;
+}
+
+/** Whether `internalsOf` can be asked about this. */
+export function hasInternals(cache: unknown): cache is object {
+  return CORE in Object(cache);
 }
 
 export function internalsOf(cache: object): Internals {
@@ -25,5 +32,6 @@ export function internalsOf(cache: object): Internals {
     threads: store.threads,
     token: store.threads.token,
     reportError: (error, key) => core.reportError(error, key),
+    checkEntry: (key, value) => core.writes.check(key, value),
   };
 }

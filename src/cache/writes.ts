@@ -100,7 +100,7 @@ export class Writes<K, V> {
   /** The draft's packets may be scratch. A primitive key need not be located: it is encoded last. */
   draft(key: K, located: LocatedKey<K> | undefined, value: V, ttlMs: number | undefined): Draft {
     if (value === undefined) throw undefinedValue(key);
-    const weight = this.weigher ? checkedWeight(this.weigher(key, value), key) : 1;
+    const weight = this.weightOf(key, value);
     const lifetimeMs = ttlMs ?? this.lifetimeMs(key, value);
     const valuePacket = this.host.values.encode(value);
     const keyPacket = located ? located.packet : this.host.keys.encode(key);
@@ -116,6 +116,16 @@ export class Writes<K, V> {
       deadlineMs: nowMs + lifetimeMs,
       weight,
     };
+  }
+
+  /** Throws if the user's `weigher` or `expireAfter` would refuse this entry. */
+  check(key: K, value: V): void {
+    this.weightOf(key, value);
+    this.lifetimeMs(key, value);
+  }
+
+  private weightOf(key: K, value: V): number {
+    return this.weigher ? checkedWeight(this.weigher(key, value), key) : 1;
   }
 
   private lifetimeMs(key: K, value: V): number {

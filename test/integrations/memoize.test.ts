@@ -215,6 +215,9 @@ test('what cannot work is refused at once, with the remedy', async () => {
   refused([builder.shared('a').loaderPool('/a.js'), one, { key: one }], 'loaderPool');
   refused([builder.refreshAfterWrite('1s'), one, { key: one }], 'refreshAfterWrite');
   refused([builder.weakKeys(), one], 'Remove weakKeys');
+  const eager = builder.refreshAfterWrite('1h', { eager: true }).build(one);
+  refused([eager, one, { name: 'one' }], 'eager');
+  await eager.close();
   refused([builder.build(), one], 'needs a name');
   refused([builder.build(), one, { name: '' }], 'name');
   refused([one], 'takes a builder, or a cache');

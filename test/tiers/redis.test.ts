@@ -49,6 +49,24 @@ describe.skipIf(!hasServer('redis-server'))('a cache in front of Redis', () => {
       expect(load.keys).toEqual([]);
     });
 
+    test('a value from Redis is frozen like a local one', async () => {
+      await open().put('k', { list: [] });
+      const value = await open(undefined, {}, builder.frozenValues()).getIfPresent('k');
+      expect([value, value.list].map(Object.isFrozen)).toEqual([true, true]);
+    });
+
+    test("a queue of commands outlasts the client's own timeout", async () => {
+      const client = await createClient({
+        url: redis.url,
+        commandOptions: { timeout: 1 },
+      }).connect();
+      onTestFinished(() => client.destroy());
+      const a = openRedis({ client, prefix }, String);
+      await a.getAll(range(2000));
+      expect(a.errors.length).toBe(0);
+      expect(await redis.admin.keysOf(prefix)).toHaveLength(2000);
+    });
+
     test('keys and values mean what they mean locally', async () => {
       class Point {
         constructor(public x) {}
@@ -274,6 +292,48 @@ describe.skipIf(!hasServer('redis-server'))('a cache in front of Redis', () => {
     });
   });
 
+  describe.each([
+    ['weigher', builder.maximumWeight(100).weigher((_, value) => value.size)],
+    ['expireAfter', builder.expireAfter((_, value) => value.size * 60_000)],
+  ])('a value that %s refuses', (_, strict) => {
+    const REFUSED = { code: 'INVALID_OPTION' };
+    const good = { size: 1 };
+
+    test('is not put', async () => {
+      const a = open(undefined, {}, strict);
+      await a.put('k', good);
+      await expect(a.put('k', {})).rejects.toMatchObject(REFUSED);
+      expect([await a.getIfPresent('k'), await open().getIfPresent('k')]).toEqual([good, good]);
+    });
+
+    test('fails its load, and the next one starts afresh', async () => {
+      const results = [{}, good];
+      const a = open(() => results.shift(), { lease: '1h' }, strict);
+      await expect(a.get('k')).rejects.toMatchObject(REFUSED);
+      expect(await redis.admin.keysOf(prefix)).toEqual([]);
+      expect(await a.get('k')).toEqual(good);
+    });
+
+    test('does not keep the rest of a loadAll from being stored', async () => {
+      const loadAll = () => Object.entries({ bad: {}, good });
+      const a = open({ load: String, loadAll }, {}, strict);
+      await expect(a.getAll(['bad', 'good'])).rejects.toMatchObject(REFUSED);
+      const b = open();
+      expect([await b.getIfPresent('bad'), await b.getIfPresent('good')]).toEqual([
+        undefined,
+        good,
+      ]);
+    });
+
+    test('counts as a miss when another process has stored it', async () => {
+      await open().put('k', {});
+      const a = open(() => good, {}, strict);
+      expect(await a.getIfPresent('k')).toBeUndefined();
+      expect(await a.get('k')).toEqual(good);
+      expect(a.errors).toMatchObject([REFUSED, REFUSED]);
+    });
+  });
+
   describe('lifetimes', () => {
     test.each(['get', 'getAll', 'getIfPresent'])(
       '%s copies what is left of one',
@@ -439,6 +499,16 @@ describe.skipIf(!hasServer('redis-server'))('a cache in front of Redis', () => {
       expect([await a.get('k'), await b.get('k')]).toEqual(['first', 'first']);
     });
 
+    test('loadTimeout releases that of a refresh whose value is not held locally', async () => {
+      await open().put('k', 'old');
+      const a = open(gatedLoader().load, { lease: '1h' }, builder.maximumSize(0).loadTimeout(100));
+      await a.refresh('k');
+      expect(a.errors).toMatchObject([{ code: 'LOAD_TIMEOUT' }]);
+      const b = open(() => 'new');
+      await b.refresh('k');
+      expect(await b.get('k')).toBe('new');
+    });
+
     test('loadTimeout and close release one, though the loader goes on', async () => {
       const never = gatedLoader();
       const a = open(never.load, { lease: '1h' }, builder.loadTimeout(100));
@@ -468,6 +538,22 @@ describe.skipIf(!hasServer('redis-server'))('a cache in front of Redis', () => {
       await expect(a.put('k', 2)).rejects.toMatchObject({ code: 'CLOSED' });
       await expect(a.invalidateAll()).rejects.toMatchObject({ code: 'CLOSED' });
       await eventually(() => [...proxy.links(true), ...proxy.links(false)]).toEqual([]);
+    });
+
+    test('refuses hits too, before it has finished', async () => {
+      const a = open(String);
+      await a.get('k');
+      const closing = a.close();
+      const reads = [
+        a.get('k'),
+        a.get('k', String),
+        a.getAll(['k']),
+        a.getIfPresent('k'),
+        a.refresh('k'),
+      ];
+      const codes = (await Promise.allSettled(reads)).map(({ reason }) => reason?.code);
+      expect(codes).toEqual(reads.map(() => 'CLOSED'));
+      await closing;
     });
 
     test('does not wait for a load that a write has overtaken', async () => {
@@ -517,6 +603,11 @@ describe.skipIf(!hasServer('redis-server'))('a cache in front of Redis', () => {
     expect([await here('k'), await there('k')]).toEqual(['k#1', 'k#1']);
     await here.invalidate('k');
     await eventually(() => there('k')).toBe('k#2');
+  });
+
+  test('memoize refuses a tiered cache that refreshes eagerly', () => {
+    const eager = open(String, {}, builder.refreshAfterWrite('1h', { eager: true }));
+    expect(() => memoize(eager, String, { name: 'a' })).toThrow('eager');
   });
 
   test('one shared cache cannot stand in front of two prefixes', () => {

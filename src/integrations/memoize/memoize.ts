@@ -6,6 +6,7 @@ import {
   requireOptions,
 } from '../../cache/arguments.js';
 import { type CacheBuilder, isBuilder, optionsOf } from '../../cache/builder.js';
+import { hasInternals, internalsOf } from '../../cache/internals.js';
 import type { LoadingCache, WriteOptions } from '../../cache/types.js';
 import { brief } from '../../support/brief.js';
 import { CacheError } from '../../support/errors.js';
@@ -111,6 +112,11 @@ function bind(
       `${caller} takes a builder, or a cache with ${getter}() and invalidate(), and then the function. It was given ${brief(target)} first.`,
     );
   }
+  if (refreshesEagerly(target)) {
+    throw invalidOption(
+      `${caller} cannot use a cache with eager refresh, whose own loader would replace the function's results. Pass a builder with that option, or another cache.`,
+    );
+  }
   const memo = checkMemo(caller, fn, options, isBuilder(target));
   const { name, customKey, ttlMs } = memo;
   const keyOf = (args: unknown[]): unknown[] =>
@@ -133,6 +139,11 @@ function bind(
     return cache[getter](key, load, writeOptions);
   };
   return { lookUp, members };
+}
+
+function refreshesEagerly(target: unknown): boolean {
+  const cache = (target as { local?: unknown }).local ?? target;
+  return hasInternals(cache) && !!internalsOf(cache).store.config.eagerRefresh;
 }
 
 function checkMemo(caller: string, fn: unknown, options: unknown, hasOwnCache: boolean): Memo {

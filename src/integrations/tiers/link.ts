@@ -4,7 +4,7 @@ import type { CacheOptions } from '../../cache/options.js';
 import type { Cache } from '../../cache/types.js';
 import { CacheError } from '../../support/errors.js';
 import { isOpen } from '../is-open.js';
-import { Format } from './format.js';
+import { type Address, Format } from './format.js';
 import { Leases } from './leases.js';
 import { Listener } from './listener.js';
 import { LocalCopies } from './local-copies.js';
@@ -22,6 +22,8 @@ export class Link<K, V> {
   readonly listener: Listener<K, V>;
   readonly leases: Leases | undefined;
   readonly unshared: Unshared<K, V>;
+  /** Throws if the cache in front would refuse an entry, which must then stay off the server. */
+  readonly checkEntry: (key: K, value: V) => void;
 
   constructor(
     local: Cache<K, V>,
@@ -45,12 +47,26 @@ export class Link<K, V> {
     }
     const pooledCacheName = plain.poolModuleUrl === undefined ? undefined : plain.sharedName;
     this.thread = thread;
+    this.checkEntry = internals.checkEntry;
     this.format = new Format(functions);
     this.copies = new LocalCopies(local, thread, plain.expireAfterWriteMs, functions.expireAfter);
     this.origin = new Origin(thread, () => isOpen(local));
     this.listener = new Listener(store, this.format, this.copies, this.origin, thread);
     this.leases = store.leases && new Leases(store.leases, thread, this.listener, pooledCacheName);
     this.unshared = new Unshared(store, this.copies);
+  }
+
+  /** The value in a record from the server. One that cannot be read or kept counts as none. */
+  valueIn(address: Address<K>, record: Buffer | undefined): V | undefined {
+    if (!record) return undefined;
+    try {
+      const value = this.format.decodeRecord(address, record);
+      this.checkEntry(address.key, value);
+      return value;
+    } catch (error) {
+      this.thread.reportError(error, address.key);
+      return undefined;
+    }
   }
 
   close(): void {

@@ -84,7 +84,10 @@ export class ReadThrough<K, V> {
   reloadWith(loader: Loader<K, V>, key: K, localValue: V, context: LoadContext): Promise<V> {
     const reload = (own: K, wanted: Wanted<K, V>): V | PromiseLike<V> => {
       if (!loader.reload) return loader.load(own, context);
-      const old = wanted.ticket === undefined ? localValue : this.decode(wanted, wanted.oldRecord);
+      const old =
+        wanted.ticket === undefined
+          ? localValue
+          : this.link.valueIn(wanted.address, wanted.oldRecord);
       return old === undefined ? loader.load(own, context) : loader.reload(own, old, context);
     };
     return this.one(key, context, reload, true);
@@ -172,26 +175,16 @@ export class ReadThrough<K, V> {
       // A reload that finds another under way is content with that one's result.
       if (claim.state === 'busy' && wanted.refused === REFUSE_ALL) wanted.refused = claim.stamp;
       if (claim.state !== 'found') return;
-      wanted.value = this.decode(wanted, claim.stored.record);
+      wanted.value = this.link.valueIn(wanted.address, claim.stored.record);
       wanted.expiresAtMs = claim.stored.expiresAtMs;
       if (wanted.value !== undefined) return;
       wanted.refused = claim.stored.stamp;
     }
   }
 
-  /** A record that cannot be read counts as none. */
-  private decode({ address }: Wanted<K, V>, record: Buffer | undefined): V | undefined {
-    try {
-      return record && this.link.format.decodeRecord(address, record);
-    } catch (error) {
-      this.link.thread.reportError(error, address.key);
-      return undefined;
-    }
-  }
-
   /** Calls the loader under the leases, and stores what it gives. */
   private async produce(job: Job<K, V>, ours: Wanted<K, V>[], holder: string): Promise<void> {
-    const { format, leases } = this.link;
+    const { leases } = this.link;
     const leased = (): string[] =>
       ours.filter(({ ticket }) => ticket !== undefined).map(({ address }) => address.name);
     leases?.keepRenewing(holder, leased());
@@ -201,9 +194,7 @@ export class ReadThrough<K, V> {
       // The cache spots a cycle by its stack of loader calls, which the round trip has unwound.
       const loading = LoaderCall.enclosing(job.signal)?.enter(load) ?? load();
       const values = await untilAborted(loading, job.signal);
-      const records = values.map((value, i) =>
-        value === undefined ? undefined : format.encodeRecord(ours[i].address, value),
-      );
+      const records = values.map((value, i) => this.recordFor(ours[i].address, value));
       await Promise.all(
         ours.map(async (wanted, i) => {
           wanted.value = values[i];
@@ -214,6 +205,17 @@ export class ReadThrough<K, V> {
       leases?.stopRenewing(holder);
       await leases?.release(holder, leased());
     }
+  }
+
+  /** Nothing for a value that the cache in front will refuse. It says why to that key's callers. */
+  private recordFor(address: Address<K>, value: V | undefined): Buffer | undefined {
+    if (value === undefined) return undefined;
+    try {
+      this.link.checkEntry(address.key, value);
+    } catch {
+      return undefined;
+    }
+    return this.link.format.encodeRecord(address, value);
   }
 
   /** Offers a loaded value to the server, and decides how long the local copy may live. */

@@ -2,7 +2,7 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import {
-  AS_BUFFERS,
+  COMMAND_OPTIONS,
   BorrowedServer,
   type Client,
   type Command,
@@ -26,7 +26,7 @@ export class ClientTopology implements Topology {
   ) {
     const lender: Lender = {
       obstacle: () => (client.isReady ? undefined : notConnected(client)),
-      send: (command) => client.sendCommand(command, AS_BUFFERS),
+      send: (command) => client.sendCommand(command, COMMAND_OPTIONS),
       newClient: (socket) => duplicate(client, socket),
     };
     this.secrets = [client.options?.password ?? ''];
@@ -81,7 +81,7 @@ export class ClusterClientTopology implements Topology {
     const node = this.cluster.slots[slotOf(key)]?.master;
     if (!node) throw new TierError('Redis', notConnected(this.cluster), false);
     const routed = (): Promise<unknown> =>
-      this.cluster.sendCommand(key, false, command, AS_BUFFERS);
+      this.cluster.sendCommand(key, false, command, COMMAND_OPTIONS);
     return this.serverOf(node).send(command, insist, routed);
   }
 
@@ -120,7 +120,8 @@ export class ClusterClientTopology implements Topology {
         const isReconnecting = client?.isReady === false && !connectPromise;
         return cluster.isOpen && !isReconnecting ? undefined : notConnected(cluster);
       },
-      send: async (command) => (await cluster.nodeClient(node()!)).sendCommand(command, AS_BUFFERS),
+      send: async (command) =>
+        (await cluster.nodeClient(node()!)).sendCommand(command, COMMAND_OPTIONS),
       newClient: async (socket) => duplicate(await cluster.nodeClient(node()!), socket),
     };
     server = new BorrowedServer(`Redis at ${address}`, lender, this.timeoutMs, this.secrets);

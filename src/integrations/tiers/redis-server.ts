@@ -23,8 +23,15 @@ export interface Client {
 /** Makes an unconnected client, with these socket options on top of its own. */
 export type ClientFactory = (socket: object) => Client | Promise<Client>;
 
-/** Asks for bulk strings (RESP type `$`) as Buffers, in the words of version 4 and of later ones. */
-export const AS_BUFFERS = { returnBuffers: true, typeMapping: { 36: Buffer } };
+/**
+ * Asks for bulk strings (RESP type `$`) as Buffers, in the words of version 4 and of later ones.
+ * The breaker keeps the time: the client's own timeout would fail a long queue that is moving.
+ */
+export const COMMAND_OPTIONS = {
+  returnBuffers: true,
+  typeMapping: { 36: Buffer },
+  timeout: undefined,
+};
 
 export interface Server {
   /** The server as errors name it, and what tells it from the others. */
@@ -128,7 +135,7 @@ export class OwnServer implements Server {
     let client: Client | undefined;
     try {
       client = await connection.client;
-      return await client.sendCommand(command, AS_BUFFERS);
+      return await client.sendCommand(command, COMMAND_OPTIONS);
     } catch (error) {
       if (client?.isReady) {
         const refusal = new RefusedError(this.label, error, this.secrets);

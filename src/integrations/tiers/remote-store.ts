@@ -76,7 +76,7 @@ export class TierError extends CacheError {
   constructor(server: string, reason: string, mayHaveArrived: boolean) {
     super(
       'TIER_UNAVAILABLE',
-      `${server} is unavailable: ${reason}. Reads go on without it; repeat a write when it is back.`,
+      `${server} failed a request: ${reason}. Reads go on without it; repeat a write once the cause is gone.`,
     );
     this.mayHaveArrived = mayHaveArrived;
   }

@@ -1,5 +1,6 @@
-import { setMaxListeners } from 'node:events';
+import { addAbortListener, setMaxListeners } from 'node:events';
 import { performance } from 'node:perf_hooks';
+import { clearTimeout, setTimeout } from 'node:timers';
 import { toKeyList, ttlOf } from '../../cache/call-arguments.js';
 import { openCache } from '../../cache/open.js';
 import type { CacheOptions } from '../../cache/options.js';
@@ -10,9 +11,11 @@ import type {
   WaitOptions,
   WriteOptions,
 } from '../../cache/types.js';
-import { closedError } from '../../loading/errors.js';
+import { tryDeepFreeze } from '../../codec/freeze.js';
+import { closedError, timedOut } from '../../loading/errors.js';
 import type { LoadFunction, Loader } from '../../loading/types.js';
 import { CacheError } from '../../support/errors.js';
+import { MAX_TIMER_MS } from '../../support/limits.js';
 import type { Address } from './format.js';
 import { InFlight } from './in-flight.js';
 import { Link } from './link.js';
@@ -27,6 +30,7 @@ export class Tiered<K, V> implements TieredLoadingCache<K, V> {
   readonly #link: Link<K, V>;
   readonly #through: ReadThrough<K, V>;
   readonly #loader: Loader<K, V> | undefined;
+  readonly #plain: CacheOptions<K, V>['plain'];
   readonly #calls = new InFlight();
   readonly #closing = new AbortController();
   #closed: Promise<void> | undefined;
@@ -42,20 +46,24 @@ export class Tiered<K, V> implements TieredLoadingCache<K, V> {
     }
     this.#through = new ReadThrough(this.#link);
     this.#loader = loader;
+    this.#plain = options.plain;
     setMaxListeners(0, this.#closing.signal);
   }
 
   get(key: K, second?: LoadFunction<K, V> | WaitOptions, options?: GetOptions): Promise<V> {
+    if (this.#closed) return Promise.reject(closedError());
     if (typeof second === 'function') return this.#getWith(key, second, options);
     return this.local.get(key, second ?? options);
   }
 
   async getAll(keys: Keys<K>, options?: WaitOptions): Promise<Map<K, V>> {
+    this.#requireOpen();
     this.#requireLoader('getAll');
     return this.local.getAll(keys, options);
   }
 
   async getIfPresent(key: K): Promise<V | undefined> {
+    this.#requireOpen();
     const value = this.local.getIfPresent(key);
     if (value !== undefined) return value;
     const address = this.#link.format.addressOf(key);
@@ -67,6 +75,7 @@ export class Tiered<K, V> implements TieredLoadingCache<K, V> {
     const ttlMs = ttlOf(options) ?? store.ttlMs;
     const address = format.addressOf(key);
     const record = format.encodeRecord(address, value);
+    this.#link.checkEntry(key, value);
     await this.#write(address, (message) =>
       copies.watching(address, async (watch) => {
         const expiresAtMs = performance.now() + ttlMs;
@@ -99,16 +108,13 @@ export class Tiered<K, V> implements TieredLoadingCache<K, V> {
   }
 
   async refresh(key: K): Promise<void> {
+    this.#requireOpen();
     const loader = this.#requireLoader('refresh');
     const address = this.#link.format.addressOf(key);
     // For a key that it does not hold the cache would load, and be given the server's old value.
     const oldValue = this.#holds(key) ? undefined : await this.#call(() => this.#fetch(address));
     if (oldValue === undefined || this.#holds(address.key)) return this.local.refresh(address.key);
-    // The cache would not keep the old value either, so it can have no part in this.
-    const context = { signal: this.#closing.signal };
-    await this.#through
-      .reloadWith(loader, address.key, oldValue, context)
-      .catch((error: unknown) => this.#link.thread.reportError(error, key));
+    await this.#reloadOnServer(loader, address.key, oldValue);
   }
 
   close(): Promise<void> {
@@ -141,19 +147,37 @@ export class Tiered<K, V> implements TieredLoadingCache<K, V> {
     return this.local.get(key, through, { signal: options?.signal });
   }
 
+  /** For a value that the cache in front would not keep, so that it can have no part in this. */
+  async #reloadOnServer(loader: Loader<K, V>, key: K, oldValue: V): Promise<void> {
+    const { loadTimeoutMs = Infinity } = this.#plain;
+    const reload = new AbortController();
+    const timeOut = (): void => reload.abort(timedOut(key, loadTimeoutMs));
+    const timer = loadTimeoutMs > MAX_TIMER_MS ? undefined : setTimeout(timeOut, loadTimeoutMs);
+    const onClose = addAbortListener(this.#closing.signal, () => reload.abort(closedError()));
+    try {
+      await this.#through.reloadWith(loader, key, oldValue, { signal: reload.signal });
+    } catch (error) {
+      this.#link.thread.reportError(error, key);
+    } finally {
+      clearTimeout(timer);
+      onClose[Symbol.dispose]();
+    }
+  }
+
   #holds(key: K): boolean {
     return this.local.inspect(key) !== undefined;
   }
 
   /** Reads the server's entry, and keeps a copy. */
   async #fetch(address: Address<K>): Promise<V | undefined> {
-    const { format, store, copies, thread } = this.#link;
+    const { store, copies, thread } = this.#link;
     return copies.watching(address, async (watch) => {
       let value: V | undefined;
       try {
         const stored = await store.read(address.name);
-        if (stored === undefined) return undefined;
-        value = format.decodeRecord(address, stored.record);
+        value = this.#link.valueIn(address, stored?.record);
+        if (!stored || value === undefined) return undefined;
+        if (this.#plain.frozenValues) tryDeepFreeze(value);
         await copies.keepRead(watch, value, stored.expiresAtMs);
       } catch (error) {
         thread.reportError(error, address.key);
