@@ -484,6 +484,26 @@ describe.skipIf(!hasServer('redis-server'))('a cache in front of Redis', () => {
       expect([await first, await second, load.keys]).toEqual(['slow', 'slow', []]);
     });
 
+    test('a renewal that is still unanswered is not sent again', async () => {
+      async function startLoad(key) {
+        const client = await createClient({ url: redis.url }).connect();
+        onTestFinished(() => client.destroy());
+        const slow = gatedLoader();
+        const loading = openRedis({ client, prefix, lease: 100 }, slow.load).get(key);
+        await slow.started;
+        return { send: vi.spyOn(client, 'sendCommand'), end: () => (slow.finish(1), loading) };
+      }
+      const stalled = await startLoad('a');
+      const answer = gatedLoader();
+      stalled.send.mockImplementation(answer.load);
+      const answered = await startLoad('b');
+      await eventually(() => answered.send.mock.calls.length).toBeGreaterThan(5);
+      expect(stalled.send).toHaveBeenCalledTimes(1);
+      stalled.send.mockRestore();
+      answer.finish(1);
+      await Promise.all([stalled.end(), answered.end()]);
+    });
+
     test('a load that has lost its lease still stores, if it ends first', async () => {
       const [first, second] = [gatedLoader(), gatedLoader()];
       const [a, b] = [open(first.load, { lease: '1h' }), open(second.load)];

@@ -20,6 +20,8 @@ interface Holding {
 
 export class Leases {
   private readonly holdings = new Map<string, Holding>();
+  /** Renewals in flight. They are not repeated, or those of a large batch would flood the queue. */
+  private readonly unanswered = new Set<string>();
   private readonly channel: BroadcastChannel | undefined;
   private timer: NodeJS.Timeout | undefined;
 
@@ -71,11 +73,19 @@ export class Leases {
     for (const { holder, names, token } of this.holdings.values()) {
       if (this.thread.isDead(token)) this.holdings.delete(holder);
       else if (token === this.thread.token || this.listener.isElected) {
-        for (const name of names) this.leases.renew(name, holder).catch(ignore);
+        for (const name of names) void this.renewOne(name, holder);
       }
     }
     if (this.holdings.size > 0) return;
     clearInterval(this.timer);
     this.timer = undefined;
+  }
+
+  private async renewOne(name: string, holder: string): Promise<void> {
+    const lease = holder + name;
+    if (this.unanswered.has(lease)) return;
+    this.unanswered.add(lease);
+    await this.leases.renew(name, holder).catch(ignore);
+    this.unanswered.delete(lease);
   }
 }
