@@ -99,6 +99,19 @@ test("pool threads see the program's arguments", async () => {
   expect((await runMain(folder, { argv: ['--port', '80'] })).stdout).toBe('--port,80');
 });
 
+test("a pool thread has no workerData, and the workers that it starts are not the pool's", async () => {
+  const folder = projectWith(`
+    import { once } from 'node:events';
+    import { parentPort, threadId, Worker, workerData } from 'node:worker_threads';
+    export const cache = builder.build(async (key) => {
+      if (key === 'inner') return threadId;
+      const [loadedBy] = await once(new Worker(new URL(import.meta.url), { workerData: 'ask' }), 'message');
+      return [workerData ?? 'none', loadedBy === threadId].join();
+    });
+    if (workerData === 'ask') parentPort.postMessage(await cache.get('inner'));`);
+  expect((await runMain(folder)).stdout).toBe('none,true');
+});
+
 test('a top-level getSync that a pool thread cannot serve is told to await', async () => {
   const folder = projectWith(`
     export const cache = builder.build(async (key) => key);

@@ -13,7 +13,7 @@ import { reasonOf } from '../../support/brief.js';
 import { CacheError } from '../../support/errors.js';
 import { callerDone, callerWaiting } from '../heartbeat.js';
 import { failQueuedJobs } from '../jobs.js';
-import { type PoolOrders, poolThreadOptions } from './pool-thread.js';
+import { handDownOrders, type PoolOrders } from './pool-thread.js';
 
 const LONGEST_STOP_MS = 2000;
 
@@ -69,11 +69,16 @@ function startSupervisor(orders: PoolOrders): Worker {
   const base = import.meta.url as string | undefined;
   const script = base && new URL('./pool-supervisor.js', base);
   if (!script || !existsSync(script)) throw new Error('threadcache has been bundled');
-  return new Worker(script, {
-    name: 'threadcache',
-    execArgv: execArgv(),
-    ...poolThreadOptions(orders),
-  });
+  handDownOrders(orders);
+  try {
+    return new Worker(script, {
+      name: 'threadcache',
+      argv: process.argv.slice(2),
+      execArgv: execArgv(),
+    });
+  } finally {
+    handDownOrders(undefined);
+  }
 }
 
 /** Inherited, unless it has `--input-type`, with which a worker cannot run a file. */

@@ -16,7 +16,7 @@ import { Packet } from '../../support/packet.js';
 import { deadlineAfter, failQueuedJobs, queuedJobs } from '../jobs.js';
 import { importFailure, importTimedOut } from './import-module.js';
 import { poolFailure } from './launch.js';
-import { type PoolOrders, poolThread, poolThreadOptions } from './pool-thread.js';
+import { handDownOrders, type PoolOrders, poolThread } from './pool-thread.js';
 import type { SeatReport } from './pool-worker.js';
 
 const IDLE_TIMEOUT_MS = 4000;
@@ -140,6 +140,7 @@ async function supervise(orders: PoolOrders): Promise<void> {
   const keepAlive = setInterval(() => {}, 2 ** 30);
   try {
     const { Piscina } = await import('piscina');
+    handDownOrders(orders);
     const pool = new Piscina<number, SeatReport>({
       filename: new URL('./pool-worker.js', import.meta.url).href,
       minThreads: 0,
@@ -148,7 +149,7 @@ async function supervise(orders: PoolOrders): Promise<void> {
       concurrentTasksPerWorker: 1,
       atomics: 'disabled',
       recordTiming: false,
-      ...poolThreadOptions(orders),
+      argv: process.argv.slice(2),
     });
     pool.on('error', warnOfCrash);
     await new Supervisor(store, seats, pool, orders).run();

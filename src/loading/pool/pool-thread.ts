@@ -1,4 +1,4 @@
-import { workerData } from 'node:worker_threads';
+import { getEnvironmentData, type Serializable, setEnvironmentData } from 'node:worker_threads';
 import { threadLocal } from '../../threads/thread-local.js';
 import type { Store } from '../../store/store.js';
 import type { Flight } from '../flight.js';
@@ -26,16 +26,22 @@ interface PoolThreadState {
   server?: JobServer;
 }
 
+const ORDERS_KEY = 'threadcache:pool orders';
+
 /**
- * How a pool's threads are started, its supervisor too. The orders go in `workerData`, because a
- * preload may build the cache before any code of the pool has run.
+ * Gives these orders to the workers that this thread starts from now on, or stops doing so. They go
+ * in the environment data, because a preload may build the cache before any code of the pool runs.
  */
-export function poolThreadOptions(orders: PoolOrders): { workerData: object; argv: string[] } {
-  return { workerData: { threadcachePool: orders }, argv: process.argv.slice(2) };
+export function handDownOrders(orders: PoolOrders | undefined): void {
+  setEnvironmentData(ORDERS_KEY, orders as Serializable);
 }
 
-/** Where a pool thread meets the cache that the user's module builds, in any copy of the package. */
+/**
+ * Where a pool thread meets the cache that the user's module builds, in any copy of the package.
+ * The supervisor counts as one too, since preloads run there as well.
+ */
 export const poolThread = threadLocal('pool thread', (): PoolThreadState => {
-  const orders = (workerData as { threadcachePool?: PoolOrders } | null)?.threadcachePool;
+  const orders = getEnvironmentData(ORDERS_KEY) as PoolOrders | undefined;
+  handDownOrders(undefined);
   return { isPoolThread: orders !== undefined, orders };
 });
