@@ -32,8 +32,7 @@ export class Flight<K, V> {
   isFollowed = false;
   /** The deaths that the load had met when this flight joined it. */
   earlierDeaths = 0;
-  private listeners: ((ending: Ending<V>) => void)[] | undefined;
-  private promise: Promise<Ending<V>> | undefined;
+  private listeners: Set<(ending: Ending<V>) => void> | undefined;
 
   constructor(
     readonly ticket: Ticket,
@@ -44,12 +43,16 @@ export class Flight<K, V> {
   /** Calls `listener` as the flight ends, or at once if it has. */
   onEnd(listener: (ending: Ending<V>) => void): void {
     if (this.ending) listener(this.ending);
-    else (this.listeners ??= []).push(listener);
+    else (this.listeners ??= new Set()).add(listener);
+  }
+
+  offEnd(listener: (ending: Ending<V>) => void): void {
+    this.listeners?.delete(listener);
   }
 
   /** Never rejects. */
   ended(): Promise<Ending<V>> {
-    return (this.promise ??= new Promise((resolve) => this.onEnd(resolve)));
+    return new Promise((resolve) => this.onEnd(resolve));
   }
 
   end(ending: Ending<V>): void {

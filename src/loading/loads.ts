@@ -5,13 +5,20 @@ import { Role } from '../store/members.js';
 import { SeatState } from '../store/seats.js';
 import type { Packet } from '../support/packet.js';
 import { NO_RUNNER, threadNode } from '../threads/wait-graph.js';
+import { awaitAlive, awaitEnd, endOf, type Ties } from './awaiting.js';
 import { LoaderCall } from './context.js';
 import { recursiveLoad, wouldBlock } from './errors.js';
 import { type Ending, Flight } from './flight.js';
 import { Flights, type Pending } from './flights.js';
-import { callerDone, callerWaiting } from './heartbeat.js';
 import type { LoadHost, LocatedKey, Plan } from './host.js';
-import { closesCycle, linkThread, linkToClaim, type Wait, WaitSnapshot } from './waits.js';
+import {
+  awaitsItself,
+  linkThread,
+  linkToClaim,
+  needsLoad,
+  needsThisThread,
+  type Wait,
+} from './waits.js';
 
 const BLOCKED_CHECK_MS = 10;
 /** Loaders that call `get` before their first `await` nest on the stack. Past this they do not. */
@@ -32,7 +39,7 @@ export class Loads<K, V> {
     if (!(opened instanceof Flight)) return this.present(key, opened);
     const wait = this.link(opened, parent);
     this.flights.proceed([opened]);
-    const ending = opened.ending ?? (await awaitAlive(opened.ended(), signal, [wait]));
+    const ending = opened.ending ?? (await awaitEnd(opened, signal, wait));
     wait?.unlink();
     return this.resultOf(opened, ending);
   }
@@ -42,17 +49,17 @@ export class Loads<K, V> {
     const parent = LoaderCall.enclosing(signal);
     if (LoaderCall.depth() >= DEEPEST_ASYNC_NESTING) await setImmediate();
     const results: (V | Promise<V>)[] = [];
-    const waits: (Wait | undefined)[] = [];
+    const ties: Ties = [];
     try {
       this.openAll(keys, {}, 'absent', (key, opened) => {
         if (!(opened instanceof Flight)) return void results.push(this.present(key, opened));
-        waits.push(this.link(opened, parent));
-        results.push(opened.ended().then((ending) => this.resultOf(opened, ending)));
+        ties.push(this.link(opened, parent));
+        results.push(endOf(opened, ties).then((ending) => this.resultOf(opened, ending)));
       });
     } catch (error) {
       results.push(Promise.reject(error));
     }
-    return awaitAlive(Promise.all(results), signal, waits);
+    return awaitAlive(Promise.all(results), signal, ties);
   }
 
   /** The value of a key that has just missed, blocking. */
@@ -87,7 +94,7 @@ export class Loads<K, V> {
       return this.host.reportError(error, key.key);
     }
     this.flights.proceed([flight]);
-    await awaitAlive(flight.ended(), undefined, [wait]);
+    await awaitEnd(flight, undefined, wait);
   }
 
   /** Starts reloads of those keys that are still due one, and returns each key's flight. */
@@ -136,7 +143,7 @@ export class Loads<K, V> {
     const server = flight.isHolder ? this.serverNode() : NO_RUNNER;
     const wait = linkToClaim(this.host.store.threads, parent.node(), flight.ticket, server);
     if (flight.needsLaunch || !wait) return wait;
-    if (!closesCycle(parent.node(), flight.ticket.id)) return wait;
+    if (!needsLoad(flight.ticket.id, parent.node())) return wait;
     wait.unlink();
     this.flights.proceed([flight]);
     throw recursiveLoad(flight.key.key);
@@ -152,10 +159,8 @@ export class Loads<K, V> {
     const wait = flight.ending ? undefined : linkThread(threads, flight.ticket, server);
     if (!wait) return;
     try {
-      const waits = new WaitSnapshot();
-      if (parent && waits.needsLoad(id, parent.node())) throw recursiveLoad(flight.key.key);
-      const isStuck =
-        wait.runner === NO_RUNNER ? this.poolNeedsThisThread(waits) : waits.awaitsItself();
+      if (parent && needsLoad(id, parent.node())) throw recursiveLoad(flight.key.key);
+      const isStuck = wait.runner === NO_RUNNER ? this.poolNeedsThisThread() : awaitsItself();
       if (isStuck) throw wouldBlock(flight.key.key);
       threads.rearm();
       Atomics.wait(pending.words, pending.stateWord, pending.status.state, BLOCKED_CHECK_MS);
@@ -172,12 +177,12 @@ export class Loads<K, V> {
   }
 
   /** Whether every thread of a full pool is blocked, waiting for this one. */
-  private poolNeedsThisThread(waits: WaitSnapshot): boolean {
+  private poolNeedsThisThread(): boolean {
     const { seats, threads } = this.host.store;
     return !!seats?.all.every(
       (seat) =>
         seat.state === SeatState.SERVING &&
-        waits.needsThisThread(threadNode(threads.threadIdOf(seat.token))),
+        needsThisThread(threadNode(threads.threadIdOf(seat.token))),
     );
   }
 
@@ -195,34 +200,4 @@ export class Loads<K, V> {
     this.flights.report(flight, ending.error);
     return stale;
   }
-}
-
-/** Keeps the thread alive, and `waits` recorded, until `promise` settles or the signal fires. */
-function awaitAlive<T>(
-  promise: Promise<T>,
-  signal: AbortSignal | undefined,
-  waits: (Wait | undefined)[],
-): Promise<T> {
-  return new Promise((resolve, reject) => {
-    let isWaiting = true;
-    const leave = (): void => {
-      if (!isWaiting) return;
-      isWaiting = false;
-      callerDone();
-      signal?.removeEventListener('abort', onAbort);
-      for (const wait of waits.reverse()) wait?.unlink();
-    };
-    const fail = (error: unknown): void => {
-      leave();
-      reject(error);
-    };
-    const onAbort = (): void => fail(signal?.reason);
-    callerWaiting();
-    promise.then((value) => {
-      leave();
-      resolve(value);
-    }, fail);
-    if (signal?.aborted) onAbort();
-    else signal?.addEventListener('abort', onAbort);
-  });
 }

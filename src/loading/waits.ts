@@ -2,7 +2,7 @@
 import { threadId } from 'node:worker_threads';
 import type { Ticket } from '../store/load-board.js';
 import { ThreadTable } from '../threads/thread-table.js';
-import { type Edge, NO_RUNNER, threadNode } from '../threads/wait-graph.js';
+import { End, NO_RUNNER, threadNode, type WaitGraph } from '../threads/wait-graph.js';
 
 const THIS_THREAD = threadNode(threadId);
 
@@ -40,59 +40,84 @@ export function linkThread(threads: ThreadTable, ticket: Ticket, server: number)
 export function linkLoads(threads: ThreadTable, loads: number[], to: number): () => void {
   const edges = loads.map((from) => threads.waits.add({ from, to, runner: THIS_THREAD }));
   return (): void => {
-    for (const edge of edges.reverse()) threads.waits.remove(edge);
+    for (const edge of edges) threads.waits.remove(edge);
   };
 }
 
-/** Whether the wait of `from` for `to`, just recorded, closes a cycle. Few need a snapshot. */
-export function closesCycle(from: number, to: number): boolean {
-  const graphs = ThreadTable.joined().map((table) => table.waits);
-  return (
-    graphs.some((graph) => graph.mayHaveEdge('from', to)) &&
-    graphs.some((graph) => graph.mayHaveEdge('to', from)) &&
-    new WaitSnapshot().needsLoad(to, from)
-  );
+/**
+ * Whether `load` is `other`, or needs its result. It searches from both ends in step, since what
+ * one load needs and what needs the other are seldom both large.
+ */
+export function needsLoad(load: number, other: number): boolean {
+  return atOneInstant((graphs) => {
+    const needed = new Search(graphs, End.FROM, load);
+    const needing = new Search(graphs, End.TO, other);
+    while (!needed.reached.has(other) && !needing.reached.has(load)) {
+      if (!(needed.steps <= needing.steps ? needed : needing).advance()) return false;
+    }
+    return true;
+  });
 }
 
-/** The waits of the whole process at one time. */
-export class WaitSnapshot {
-  private readonly edgesFrom = new Map<number, Edge[]>();
+/** Whether the thread with this node cannot go on while this thread is blocked. */
+export function needsThisThread(node: number): boolean {
+  return node === THIS_THREAD || awaitsThisThread(node);
+}
 
-  constructor() {
-    for (const edge of ThreadTable.joined().flatMap((table) => table.waits.edges())) {
-      const edges = this.edgesFrom.get(edge.from);
-      if (edges) edges.push(edge);
-      else this.edgesFrom.set(edge.from, [edge]);
-    }
-  }
+/** Whether what this thread is blocked on needs this thread. */
+export function awaitsItself(): boolean {
+  return awaitsThisThread(THIS_THREAD);
+}
 
-  /** Whether `load` is `other`, or needs its result. */
-  needsLoad(load: number, other: number): boolean {
-    return this.reaches([load], other, (edge) => [edge.to]);
-  }
-
-  /** Whether the thread with this node cannot go on while this thread is blocked. */
-  needsThisThread(node: number): boolean {
-    return this.reaches([node], THIS_THREAD, loadAndRunner);
-  }
-
-  /** Whether what this thread is blocked on needs this thread. */
-  awaitsItself(): boolean {
-    const awaited = this.edgesFrom.get(THIS_THREAD)?.flatMap(loadAndRunner) ?? [];
-    return this.reaches(awaited, THIS_THREAD, loadAndRunner);
-  }
-
-  private reaches(starts: number[], goal: number, follow: (edge: Edge) => number[]): boolean {
-    const reached = new Set(starts);
-    for (const node of reached) {
-      if (node === goal) return true;
-      for (const next of this.edgesFrom.get(node)?.flatMap(follow) ?? []) reached.add(next);
+function awaitsThisThread(node: number): boolean {
+  return atOneInstant((graphs) => {
+    const reached = new Set<number>();
+    // A load cannot end while the thread that runs it is blocked.
+    const reach = (load: number, runner: number): void => void reached.add(load).add(runner);
+    for (const graph of graphs) graph.visitEdges(End.FROM, node, reach);
+    for (const next of reached) {
+      if (next === THIS_THREAD) return true;
+      for (const graph of graphs) graph.visitEdges(End.FROM, next, reach);
     }
     return false;
-  }
+  });
 }
 
-/** A load cannot end while the thread that runs it is blocked. */
-function loadAndRunner(edge: Edge): number[] {
-  return [edge.to, edge.runner];
+/** Holds the locks of all the process's graphs, in order, while `look` runs. */
+function atOneInstant(look: (graphs: WaitGraph[]) => boolean): boolean {
+  const graphs = ThreadTable.joined()
+    .sort((a, b) => a.id - b.id)
+    .map((table) => table.waits);
+  const holdFrom = (index: number): boolean =>
+    index < graphs.length ? graphs[index].lock.holdFor(holdFrom, index + 1) : look(graphs);
+  return holdFrom(0);
+}
+
+/** A breadth-first search that leaves each node by the edges that have it at `end`. */
+class Search {
+  readonly reached = new Set<number>();
+  steps = 0;
+  private readonly queue = this.reached.values();
+
+  constructor(
+    private readonly graphs: WaitGraph[],
+    private readonly end: End,
+    start: number,
+  ) {
+    this.reached.add(start);
+  }
+
+  /** Follows the edges of one more node. Returns false if there is none left. */
+  advance(): boolean {
+    const { done, value: node } = this.queue.next();
+    if (done) return false;
+    this.steps++;
+    for (const graph of this.graphs) graph.visitEdges(this.end, node, this.reach);
+    return true;
+  }
+
+  private readonly reach = (node: number): void => {
+    this.steps++;
+    this.reached.add(node);
+  };
 }

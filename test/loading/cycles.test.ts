@@ -75,6 +75,18 @@ describe('on one thread', () => {
     expect((await cache.getAll(range(5000))).get(4999)).toBe(5000);
   });
 
+  test('a cycle is found beside 40,000 other waits', async () => {
+    const { load, calls } = manualLoader();
+    const inner = observed(undefined, { load, loadAll: load }).cache;
+    const outer = observed(undefined, { load, loadAll: (keys) => inner.getAll(keys) }).cache;
+    const keys = range(20_000);
+    const others = outer.getAll(keys);
+    const { cache } = observed(undefined, (key) => cache.get(1 - key));
+    expect(await outcomeOf(cache.get(0))).toEqual(RECURSIVE);
+    calls[0].resolve(keys.map((key) => [key, key]));
+    expect((await others).size).toBe(keys.length);
+  });
+
   test('recursion that overflows the stack leaves no key stuck', () => {
     const { cache } = observed(undefined, (n) => (n === 0 ? 0 : cache.getSync(n - 1) + 1));
     expect(() => cache.getSync(100_000)).toThrow(RangeError);

@@ -2,7 +2,7 @@
 import { getEventListeners } from 'node:events';
 import { attach, CacheError } from 'threadcache';
 import { describe, expect, test } from 'vitest';
-import { manualLoader, nextTurn, observed } from '../cache/fixtures.js';
+import { manualLoader, nextTurn, observed, range } from '../cache/fixtures.js';
 import {
   attachOn,
   borrowThread,
@@ -212,4 +212,37 @@ test('a refresh resolves when its cache is closed under it', async () => {
   await cache.close();
   await refresh;
   expect(second.size()).toBe(0);
+});
+
+describe.each([
+  ['get', (cache, key, signal) => cache.get(key, { signal })],
+  ['getAll', (cache, key, signal) => cache.getAll([key], { signal })],
+])('callers of %s with a signal', (_, call) => {
+  test('share one listener, which ends all their waits', async () => {
+    const { load, calls } = manualLoader();
+    const { cache } = observed(undefined, load);
+    const controller = new AbortController();
+    const listeners = () => getEventListeners(controller.signal, 'abort').length;
+    const [first, ...rest] = range(20).map((key) => call(cache, key, controller.signal));
+    calls[0].resolve('value');
+    await first;
+    expect(listeners()).toBe(1);
+    controller.abort('enough');
+    const reasons = (await Promise.allSettled(rest)).map(({ reason }) => reason);
+    expect([reasons, listeners()]).toEqual([rest.map(() => 'enough'), 0]);
+  });
+
+  test('are not kept in memory by a load that goes on', async () => {
+    const { cache } = observed(undefined, manualLoader().load);
+    const leave = async () => {
+      const controller = new AbortController();
+      const waiting = call(cache, 'a', controller.signal);
+      controller.abort({});
+      return waiting.catch((reason) => new WeakRef(reason));
+    };
+    const reason = await leave();
+    await nextTurn();
+    gc();
+    expect(reason.deref()).toBeUndefined();
+  });
 });

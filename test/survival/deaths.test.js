@@ -47,7 +47,7 @@ function stopInLoad({ attach }, handle, stop) {
 
 /** Resolves once a thread is blocked in `getSync`. */
 function someoneIsBlocked(cache) {
-  return until(() => internalsOf(cache).threads.waits.edges().length > 0);
+  return until(() => internalsOf(cache).threads.waits.size() > 0);
 }
 
 function nothingIsLeft(cache) {
@@ -131,7 +131,7 @@ test('a thread that dies while waiting leaves nothing behind', async () => {
   await nothingIsLeft(cache);
   cache.invalidateAll();
   expect(audit(cache).heapBytes).toBe(0);
-  expect(internalsOf(cache).threads.waits.edges()).toEqual([]);
+  expect(internalsOf(cache).threads.waits.size()).toBe(0);
 });
 
 describe('when the creator dies', () => {
