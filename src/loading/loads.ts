@@ -142,8 +142,7 @@ export class Loads<K, V> {
     if (!parent || parent.isOver) return undefined;
     const server = flight.isHolder ? this.serverNode() : NO_RUNNER;
     const wait = linkToClaim(this.host.store.threads, parent.node(), flight.ticket, server);
-    if (flight.needsLaunch || !wait) return wait;
-    if (!needsLoad(flight.ticket.id, parent.node())) return wait;
+    if (!wait || !needsLoad(flight.ticket.id, parent.node())) return wait;
     wait.unlink();
     this.flights.proceed([flight]);
     throw recursiveLoad(flight.key.key);

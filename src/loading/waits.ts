@@ -49,13 +49,15 @@ export function linkLoads(threads: ThreadTable, loads: number[], to: number): ()
  * one load needs and what needs the other are seldom both large.
  */
 export function needsLoad(load: number, other: number): boolean {
+  if (load === other) return true;
   return atOneInstant((graphs) => {
-    const needed = new Search(graphs, End.FROM, load);
-    const needing = new Search(graphs, End.TO, other);
-    while (!needed.reached.has(other) && !needing.reached.has(load)) {
-      if (!(needed.steps <= needing.steps ? needed : needing).advance()) return false;
+    const needing = search(graphs, End.TO, other);
+    for (const needed of search(graphs, End.FROM, load)) {
+      const { done, value } = needing.next();
+      if (needed === other || value === load) return true;
+      if (done) break;
     }
-    return true;
+    return false;
   });
 }
 
@@ -72,12 +74,16 @@ export function awaitsItself(): boolean {
 function awaitsThisThread(node: number): boolean {
   return atOneInstant((graphs) => {
     const reached = new Set<number>();
-    // A load cannot end while the thread that runs it is blocked.
-    const reach = (load: number, runner: number): void => void reached.add(load).add(runner);
-    for (const graph of graphs) graph.visitEdges(End.FROM, node, reach);
+    const leave = (from: number): void => {
+      for (const graph of graphs) {
+        // A load cannot end while the thread that runs it is blocked.
+        for (const [load, runner] of graph.edgesAt(End.FROM, from)) reached.add(load).add(runner);
+      }
+    };
+    leave(node);
     for (const next of reached) {
       if (next === THIS_THREAD) return true;
-      for (const graph of graphs) graph.visitEdges(End.FROM, next, reach);
+      leave(next);
     }
     return false;
   });
@@ -93,31 +99,15 @@ function atOneInstant(look: (graphs: WaitGraph[]) => boolean): boolean {
   return holdFrom(0);
 }
 
-/** A breadth-first search that leaves each node by the edges that have it at `end`. */
-class Search {
-  readonly reached = new Set<number>();
-  steps = 0;
-  private readonly queue = this.reached.values();
-
-  constructor(
-    private readonly graphs: WaitGraph[],
-    private readonly end: End,
-    start: number,
-  ) {
-    this.reached.add(start);
+/** A breadth-first search that leaves each node by the edges that have it at `end`, one at a time. */
+function* search(graphs: WaitGraph[], end: End, start: number): Generator<number, void> {
+  const reached = new Set([start]);
+  for (const node of reached) {
+    for (const graph of graphs) {
+      for (const [next] of graph.edgesAt(end, node)) {
+        reached.add(next);
+        yield next;
+      }
+    }
   }
-
-  /** Follows the edges of one more node. Returns false if there is none left. */
-  advance(): boolean {
-    const { done, value: node } = this.queue.next();
-    if (done) return false;
-    this.steps++;
-    for (const graph of this.graphs) graph.visitEdges(this.end, node, this.reach);
-    return true;
-  }
-
-  private readonly reach = (node: number): void => {
-    this.steps++;
-    this.reached.add(node);
-  };
 }

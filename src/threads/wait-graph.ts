@@ -109,13 +109,13 @@ export class WaitGraph {
     });
   }
 
-  /** Visits the current waits that have `node` at this end. Needs the lock. */
-  visitEdges(end: End, node: number, visit: (otherNode: number, runner: number) => void): void {
+  /** The current waits that have `node` at this end. Needs the lock. */
+  *edgesAt(end: End, node: number): Generator<[otherNode: number, runner: number], void> {
     const { words } = this;
     const otherEnd = end === End.FROM ? End.TO : End.FROM;
     for (let edge = words[bucketOf(end, node)]; edge; edge = words[edge + end + NEXT]) {
       if (this.nodeAt(edge, end) !== node || !this.isCurrent(edge)) continue;
-      visit(this.nodeAt(edge, otherEnd), words[edge + RUNNER]);
+      yield [this.nodeAt(edge, otherEnd), words[edge + RUNNER]];
     }
   }
 

@@ -1,7 +1,9 @@
 /** The wait graph's index, which is rebuilt rather than journalled. */
 import fc from 'fast-check';
-import { expect, test } from 'vitest';
+import { CacheBuilder } from 'threadcache';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { End, threadNode, WAIT_GRAPH_BYTES, WaitGraph } from '../../dist/threads/wait-graph.js';
+import { nextTurn, range } from '../cache/fixtures.js';
 
 /** Some of these share a chain. */
 const NODES = [1, 2, 1 + 2 ** 15, 1 + 2 ** 16, 1 + 2 ** 32];
@@ -18,9 +20,9 @@ function edgesBy(graph, end) {
   const found = [];
   graph.lock.hold(() => {
     for (const node of NODES) {
-      graph.visitEdges(end, node, (other) => {
+      for (const [other] of graph.edgesAt(end, node)) {
         found.push(end === End.FROM ? `${node} ${other}` : `${other} ${node}`);
-      });
+      }
     }
   });
   return found.sort();
@@ -81,4 +83,32 @@ test('a full graph has room for a blocked thread, and regains the edges of the d
   dead.add(1);
   expect(other.add(edge)).not.toBe(0);
   expect(other.size()).toBe(2);
+});
+
+const slowly = (key) => nextTurn().then(() => key);
+const cacheOf = (loader) => CacheBuilder.newBuilder().build(loader);
+
+test.each([
+  [
+    'the rows of one loadAll each join another load',
+    (keys) => {
+      const tenants = cacheOf(slowly);
+      const loadAll = (ids) => Promise.all(ids.map(async (id) => [id, await tenants.get(id % 10)]));
+      return cacheOf({ load: slowly, loadAll }).getAll(keys);
+    },
+  ],
+  [
+    'many loads join one that waits for a getAll',
+    (keys) => {
+      const rows = cacheOf(slowly);
+      const index = cacheOf(() => rows.getAll(keys));
+      return cacheOf(() => index.get('all').then((all) => all.size)).getAll(keys);
+    },
+  ],
+])('a search for a cycle visits few edges when %s', async (_, load) => {
+  const visit = vi.spyOn(WaitGraph.prototype, 'isCurrent');
+  onTestFinished(() => visit.mockRestore());
+  const keys = range(300);
+  expect((await load(keys)).size).toBe(keys.length);
+  expect(visit.mock.calls.length).toBeLessThan(5 * keys.length);
 });
