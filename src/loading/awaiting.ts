@@ -6,7 +6,12 @@ import { callerDone, callerWaiting } from './heartbeat.js';
 export type Ties = ({ unlink(): void } | undefined)[];
 
 /** One listener serves all of a signal's callers: each `addEventListener` scans those before it. */
-const callersOf = new WeakMap<AbortSignal, Set<(reason: unknown) => void>>();
+interface Audience {
+  callers: Set<(reason: unknown) => void>;
+  listener: () => void;
+}
+
+const audiences = new WeakMap<AbortSignal, Audience>();
 
 /** Resolves as the flight ends, unless the ties have been undone by then. */
 export function endOf<K, V>(flight: Flight<K, V>, ties: Ties): Promise<Ending<V>> {
@@ -55,15 +60,18 @@ export function awaitAlive<T>(
 
 /** Returns a function that takes `fail` off the signal again. */
 function onAbort(signal: AbortSignal, fail: (reason: unknown) => void): () => void {
-  const callers = callersOf.get(signal) ?? new Set();
-  if (callers.size === 0) signal.addEventListener('abort', failCallers);
-  callersOf.set(signal, callers.add(fail));
+  const { callers, listener } = audiences.get(signal) ?? addAudience(signal);
+  if (callers.size === 0) signal.addEventListener('abort', listener);
+  callers.add(fail);
   return (): void => {
     callers.delete(fail);
-    if (callers.size === 0) signal.removeEventListener('abort', failCallers);
+    if (callers.size === 0) signal.removeEventListener('abort', listener);
   };
 }
 
-function failCallers(this: AbortSignal): void {
-  for (const fail of callersOf.get(this) ?? []) fail(this.reason);
+function addAudience(signal: AbortSignal): Audience {
+  const callers: Audience['callers'] = new Set();
+  const audience = { callers, listener: () => callers.forEach((fail) => fail(signal.reason)) };
+  audiences.set(signal, audience);
+  return audience;
 }

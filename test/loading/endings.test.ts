@@ -232,6 +232,15 @@ describe.each([
     expect([reasons, listeners()]).toEqual([rest.map(() => 'enough'), 0]);
   });
 
+  test('leave when a signal that is wrapped in a proxy fires', async () => {
+    const { load, calls } = manualLoader();
+    const controller = new AbortController();
+    const waiting = call(observed(undefined, load).cache, 'a', new Proxy(controller.signal, {}));
+    controller.abort('enough');
+    calls[0].resolve('value');
+    await expect(waiting).rejects.toBe('enough');
+  });
+
   test('are not kept in memory by a load that goes on', async () => {
     const { cache } = observed(undefined, manualLoader().load);
     const leave = async () => {
