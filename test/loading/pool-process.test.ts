@@ -125,3 +125,41 @@ test('loadTimeout ends the wait for a pool thread whose import stalls', async ()
     export const cache = builder.loadTimeout(1).build((key) => key);`);
   expect((await runMain(folder)).stdout).toMatch(/^LOAD_TIMEOUT: .*cache\.mjs.*top-level/);
 });
+
+/** Runs `main` beside a pooled cache, with a preload that runs `onWorkers` on the pool's threads. */
+function runPreloaded(onWorkers, main) {
+  const folder = project({
+    'preload.cjs': `if (!require('node:worker_threads').isMainThread) { ${onWorkers} }`,
+    'cache.mjs': `
+      import { CacheBuilder } from 'threadcache';
+      export const cache = CacheBuilder.newBuilder().shared('name').loaderPool(import.meta.url, { threads: 1 })
+        .build((key) => { for (let line = 0; line < 100; line++) console.log(key); return key; });`,
+    'main.mjs': `import { cache } from './cache.mjs';\n${main}`,
+  });
+  return runMain(folder, { flags: ['--require', './preload.cjs'] });
+}
+
+test("a preload's timer does not keep the pool's threads, and no output is lost", async () => {
+  const { stdout } = await runPreloaded(
+    'setInterval(() => {}, 1000);',
+    `const ended = new Promise((resolve) => process.on('worker', (worker) => worker.on('exit', resolve)));
+     const keepAlive = setInterval(() => {}, 1000);
+     await cache.get('a');
+     await ended;
+     clearInterval(keepAlive);`,
+  );
+  expect(stdout.split('\n')).toEqual(Array(100).fill('a'));
+});
+
+test.each([
+  ['process.exit(0)', 'exit code 0'],
+  ['process.exit(1)', 'exit code 1'],
+  ['throw new Error("Port taken")', 'Port taken'],
+])('loads fail with the remedy when a preload does %s', async (ending, reason) => {
+  const { stdout } = await runPreloaded(
+    ending,
+    `for (const key of 'ab') await cache.get(key).catch(({ code, message }) => console.log(code, message));`,
+  );
+  const failure = expect.stringMatching(`^UNSUPPORTED .*${reason}.*isMainThread`);
+  expect(stdout.split('\n')).toEqual([failure, failure]);
+});

@@ -13,7 +13,7 @@ import { reasonOf } from '../../support/brief.js';
 import { CacheError } from '../../support/errors.js';
 import { callerDone, callerWaiting } from '../heartbeat.js';
 import { failQueuedJobs } from '../jobs.js';
-import { handDownOrders, type PoolOrders } from './pool-thread.js';
+import { handDownOrders, type PoolOrders, RESIGNED } from './pool-thread.js';
 
 const LONGEST_STOP_MS = 2000;
 
@@ -35,7 +35,7 @@ export function summonPool(
     seats.replaceHost(threads.token, 0);
   };
   try {
-    startSupervisor(orders).on('error', fail).unref();
+    watchSupervisor(startSupervisor(orders), fail);
   } catch (error) {
     fail(error);
   }
@@ -69,7 +69,7 @@ function startSupervisor(orders: PoolOrders): Worker {
   const base = import.meta.url as string | undefined;
   const script = base && new URL('./pool-supervisor.js', base);
   if (!script || !existsSync(script)) throw new Error('threadcache has been bundled');
-  handDownOrders(orders);
+  const previous = handDownOrders(orders);
   try {
     return new Worker(script, {
       name: 'threadcache',
@@ -77,8 +77,30 @@ function startSupervisor(orders: PoolOrders): Worker {
       execArgv: execArgv(),
     });
   } finally {
-    handDownOrders(undefined);
+    handDownOrders(previous);
   }
+}
+
+/** Once it has resigned, the queue may be another supervisor's, so its end must not touch that. */
+function watchSupervisor(supervisor: Worker, fail: (error: CacheError) => void): void {
+  let hasResigned = false;
+  let crash: unknown;
+  supervisor
+    .on('message', (message) => (hasResigned ||= message === RESIGNED))
+    .on('error', (error) => (crash = error))
+    .on('exit', (code) => {
+      if (!hasResigned) fail(supervisorEnded(crash ?? new Error(`exit code ${code}`)));
+    })
+    .unref();
+}
+
+function supervisorEnded(cause: unknown): CacheError {
+  return new CacheError(
+    'UNSUPPORTED',
+    `The loader pool's supervisor thread ended: ${reasonOf(cause)}. Modules preloaded with ` +
+      '--require or --import can run there too, so guard their start-up work with isMainThread.',
+    { cause },
+  );
 }
 
 /** Inherited, unless it has `--input-type`, with which a worker cannot run a file. */

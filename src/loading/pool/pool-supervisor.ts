@@ -4,6 +4,7 @@
  */
 import { performance } from 'node:perf_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { parentPort } from 'node:worker_threads';
 import type { Piscina } from 'piscina';
 import { decodeError } from '../../codec/errors.js';
 import { Outcome } from '../../store/claims.js';
@@ -16,7 +17,7 @@ import { Packet } from '../../support/packet.js';
 import { deadlineAfter, failQueuedJobs, queuedJobs } from '../jobs.js';
 import { importFailure, importTimedOut } from './import-module.js';
 import { poolFailure } from './launch.js';
-import { handDownOrders, type PoolOrders, poolThread } from './pool-thread.js';
+import { handDownOrders, type PoolOrders, poolThread, RESIGNED } from './pool-thread.js';
 import type { SeatReport } from './pool-worker.js';
 
 const IDLE_TIMEOUT_MS = 4000;
@@ -157,8 +158,15 @@ async function supervise(orders: PoolOrders): Promise<void> {
     failQueuedJobs(store, poolFailure(error));
   }
   clearInterval(keepAlive);
+  parentPort?.postMessage(RESIGNED);
   seats.replaceHost(host, 0);
   seats.supervisorBell.ring();
+  setInterval(exitOnceOutputIsSent, CHECK_MS).unref();
+}
+
+/** A preload's timers and sockets would keep this thread for ever. */
+function exitOnceOutputIsSent(): void {
+  if (process.stdout.writableLength + process.stderr.writableLength === 0) process.exit();
 }
 
 void supervise(poolThread.orders as PoolOrders);

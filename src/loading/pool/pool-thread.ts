@@ -26,14 +26,20 @@ interface PoolThreadState {
   server?: JobServer;
 }
 
+/** What a supervisor tells its host once it has given up the pool in good order. */
+export const RESIGNED = 'threadcache:resigned';
+
 const ORDERS_KEY = 'threadcache:pool orders';
 
 /**
  * Gives these orders to the workers that this thread starts from now on, or stops doing so. They go
  * in the environment data, because a preload may build the cache before any code of the pool runs.
+ * Returns the orders that they replace.
  */
-export function handDownOrders(orders: PoolOrders | undefined): void {
+export function handDownOrders(orders: PoolOrders | undefined): PoolOrders | undefined {
+  const previous = getEnvironmentData(ORDERS_KEY) as PoolOrders | undefined;
   setEnvironmentData(ORDERS_KEY, orders as Serializable);
+  return previous;
 }
 
 /**
@@ -41,7 +47,6 @@ export function handDownOrders(orders: PoolOrders | undefined): void {
  * The supervisor counts as one too, since preloads run there as well.
  */
 export const poolThread = threadLocal('pool thread', (): PoolThreadState => {
-  const orders = getEnvironmentData(ORDERS_KEY) as PoolOrders | undefined;
-  handDownOrders(undefined);
+  const orders = handDownOrders(undefined);
   return { isPoolThread: orders !== undefined, orders };
 });
