@@ -1,7 +1,8 @@
 /**
  * Renews the leases of running loads. A loader on a pool is expected to block its thread, which then
  * renews nothing. So in a cache with a pool every thread is told of every lease, and the listener
- * renews them too for as long as their threads live.
+ * renews them too for as long as their threads live. A later listener may have started too late to be
+ * told, so every thread renews the leases from an earlier listener's term.
  */
 
 import { clearInterval, setInterval } from 'node:timers';
@@ -16,6 +17,7 @@ interface Holding {
   holder: string;
   names: string[];
   token: number;
+  term: number;
 }
 
 export class Leases {
@@ -28,7 +30,7 @@ export class Leases {
   constructor(
     private readonly leases: NonNullable<RemoteStore['leases']>,
     private readonly thread: ThisThread,
-    private readonly listener: { readonly isElected: boolean },
+    private readonly listener: { readonly isElected: boolean; readonly term: number },
     pooledCacheName: string | undefined,
   ) {
     if (pooledCacheName === undefined) return;
@@ -39,7 +41,7 @@ export class Leases {
 
   /** Renews these leases until `stopRenewing`. */
   keepRenewing(holder: string, names: string[]): void {
-    const holding = { holder, names, token: this.thread.token };
+    const holding = { holder, names, token: this.thread.token, term: this.listener.term };
     this.track(holding);
     this.channel?.postMessage(holding);
   }
@@ -70,9 +72,10 @@ export class Leases {
   }
 
   private renew(): void {
-    for (const { holder, names, token } of this.holdings.values()) {
-      if (this.thread.isDead(token)) this.holdings.delete(holder);
-      else if (token === this.thread.token || this.listener.isElected) {
+    const { thread, listener } = this;
+    for (const { holder, names, token, term } of this.holdings.values()) {
+      if (thread.isDead(token)) this.holdings.delete(holder);
+      else if (token === thread.token || listener.isElected || term !== listener.term) {
         for (const name of names) void this.renewOne(name, holder);
       }
     }

@@ -56,6 +56,11 @@ export class Listener<K, V> {
     return this.office !== undefined;
   }
 
+  /** Changes whenever a thread of the process takes over as the listener. */
+  get term(): number {
+    return Number(this.word() & TERM_BITS);
+  }
+
   /** Resolves once a value from the server may be stored locally. Callers keep their order. */
   async started(): Promise<void> {
     if (this.timer && (this.word() & PHASE_BITS) === STARTING) {
