@@ -10,8 +10,12 @@ interface MemoryLimits {
   dataBytes: number;
 }
 
-/** Left to the engine, which aborts the process if it is refused memory for its own heap. */
-const HEADROOM_BYTES = 64 * 2 ** 20;
+/**
+ * A quarter of `ulimit -d`, within these bounds, is left to the engine, which aborts the process if
+ * it is refused memory. Node 26 can take 135 MiB more just to run and optimize a loop of writes.
+ */
+const LEAST_HEADROOM_BYTES = 64 * 2 ** 20;
+const MOST_HEADROOM_BYTES = 256 * 2 ** 20;
 
 let limits: MemoryLimits | undefined;
 
@@ -30,7 +34,11 @@ export function hasRoomFor(extraBytes: number): boolean {
   const { dataBytes } = memoryLimits();
   if (dataBytes === Infinity) return true;
   const usedBytes = 1024 * (numberInFile('/proc/self/status', /^VmData:\s+(\d+)/m) ?? 0);
-  return usedBytes + extraBytes + HEADROOM_BYTES <= dataBytes;
+  const headroomBytes = Math.max(
+    LEAST_HEADROOM_BYTES,
+    Math.min(dataBytes / 4, MOST_HEADROOM_BYTES),
+  );
+  return usedBytes + extraBytes + headroomBytes <= dataBytes;
 }
 
 /** The addresses that the process has reserved, or 0 where the system does not say. */

@@ -146,6 +146,7 @@ test.each([
 
 describe.runIf(process.platform === 'linux')('softValues', () => {
   const MIB = 2 ** 20;
+  const DATA_LIMIT = `-d ${2048 * 1024}`;
 
   /** Writes `count` values of 1 MiB beside one that is read all the time. */
   const fill = (options, count, prelude = '') => ({
@@ -175,32 +176,30 @@ describe.runIf(process.platform === 'linux')('softValues', () => {
     JSON.parse((await runMain(project(files), { ulimit })).stdout);
 
   test('stops at a quarter of the limit, and collects the coldest', async () => {
-    const result = await run(fill('.softValues()', 300), `-d ${1024 * 1024}`);
+    const result = await run(fill('.softValues()', 600), DATA_LIMIT);
     expect(result).toMatchObject({
-      written: 300,
+      written: 600,
       hot: 'value',
-      causes: { COLLECTED: 301 - result.size },
+      causes: { COLLECTED: 601 - result.size },
     });
-    expect(result.used).toBeGreaterThan(250 * MIB);
-    expect(result.used).toBeLessThanOrEqual(256 * MIB);
+    expect(result.used).toBeGreaterThan(506 * MIB);
+    expect(result.used).toBeLessThanOrEqual(512 * MIB);
   });
 
-  /** Leaves about 120 MiB of the data limit, in memory that is never touched. */
+  /** Takes all but about 450 MiB of the data limit, in memory that is never touched. */
   const takeMostMemory = `
     const status = (await import('node:fs')).readFileSync('/proc/self/status', 'latin1');
-    globalThis.taken = new ArrayBuffer((1024 - 120) * ${MIB} - 1024 * /VmData:\\s*(\\d+)/.exec(status)[1]);`;
+    globalThis.taken = new ArrayBuffer((2048 - 450) * ${MIB} - 1024 * /VmData:\\s*(\\d+)/.exec(status)[1]);`;
 
-  test.each(['', ".shared('soft')"])('collects when memory is refused%s', async (shared) => {
-    const result = await run(
-      fill(`.softValues()${shared}`, 300, takeMostMemory),
-      `-d ${1024 * 1024}`,
-    );
+  test.each(['', ".shared('soft')"])('collects to leave the engine 256 MiB%s', async (shared) => {
+    const result = await run(fill(`.softValues()${shared}`, 600, takeMostMemory), DATA_LIMIT);
     expect(result).toMatchObject({
-      written: 300,
+      written: 600,
       hot: 'value',
-      causes: { COLLECTED: 301 - result.size },
+      causes: { COLLECTED: 601 - result.size },
     });
-    expect(result.used).toBeLessThan(120 * MIB);
+    // The engine may give a little back while the cache fills.
+    expect(result.used).toBeLessThan((450 - 256 + 32) * MIB);
     expect(result.used).toBeGreaterThan(10 * MIB);
   });
 
@@ -217,7 +216,7 @@ describe.runIf(process.platform === 'linux')('softValues', () => {
   });
 
   test('without it, a full cache throws LIMIT_EXCEEDED and drops nothing', async () => {
-    const result = await run(fill('', 300, takeMostMemory), `-d ${1024 * 1024}`);
+    const result = await run(fill('', 600, takeMostMemory), DATA_LIMIT);
     expect(result).toMatchObject({ error: 'LIMIT_EXCEEDED', size: result.written + 1 });
     expect(result.causes).toEqual({});
   });
