@@ -11,14 +11,7 @@ import { recursiveLoad, wouldBlock } from './errors.js';
 import { type Ending, Flight } from './flight.js';
 import { Flights, type Pending } from './flights.js';
 import type { LoadHost, LocatedKey, Plan } from './host.js';
-import {
-  awaitsItself,
-  linkThread,
-  linkToClaim,
-  needsLoad,
-  needsThisThread,
-  type Wait,
-} from './waits.js';
+import { type AllWaits, atOneInstant, linkThread, linkToClaim, type Wait } from './waits.js';
 
 const BLOCKED_CHECK_MS = 10;
 /** Loaders that call `get` before their first `await` nest on the stack. Past this they do not. */
@@ -141,8 +134,9 @@ export class Loads<K, V> {
   private link(flight: Flight<K, V>, parent: LoaderCall | undefined): Wait | undefined {
     if (!parent || parent.isOver) return undefined;
     const server = flight.isHolder ? this.serverNode() : NO_RUNNER;
-    const wait = linkToClaim(this.host.store.threads, parent.node(), flight.ticket, server);
-    if (!wait || !needsLoad(flight.ticket.id, parent.node())) return wait;
+    const from = parent.node();
+    const wait = linkToClaim(this.host.store.threads, from, flight.ticket, server);
+    if (!wait || !atOneInstant((waits) => waits.needsLoad(flight.ticket.id, from))) return wait;
     wait.unlink();
     this.flights.proceed([flight]);
     throw recursiveLoad(flight.key.key);
@@ -158,9 +152,15 @@ export class Loads<K, V> {
     const wait = flight.ending ? undefined : linkThread(threads, flight.ticket, server);
     if (!wait) return;
     try {
-      if (parent && needsLoad(id, parent.node())) throw recursiveLoad(flight.key.key);
-      const isStuck = wait.runner === NO_RUNNER ? this.poolNeedsThisThread() : awaitsItself();
-      if (isStuck) throw wouldBlock(flight.key.key);
+      const from = parent?.node();
+      // A cycle that closed between the two checks would pass for a deadlock.
+      const refusal = atOneInstant((waits) => {
+        if (from !== undefined && waits.needsLoad(id, from)) return recursiveLoad;
+        const isStuck =
+          wait.runner === NO_RUNNER ? this.poolNeedsThisThread(waits) : waits.awaitsItself();
+        return isStuck ? wouldBlock : undefined;
+      });
+      if (refusal) throw refusal(flight.key.key);
       threads.rearm();
       Atomics.wait(pending.words, pending.stateWord, pending.status.state, BLOCKED_CHECK_MS);
     } finally {
@@ -176,12 +176,12 @@ export class Loads<K, V> {
   }
 
   /** Whether every thread of a full pool is blocked, waiting for this one. */
-  private poolNeedsThisThread(): boolean {
+  private poolNeedsThisThread(waits: AllWaits): boolean {
     const { seats, threads } = this.host.store;
     return !!seats?.all.every(
       (seat) =>
         seat.state === SeatState.SERVING &&
-        needsThisThread(threadNode(threads.threadIdOf(seat.token))),
+        waits.needsThisThread(threadNode(threads.threadIdOf(seat.token))),
     );
   }
 

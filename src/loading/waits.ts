@@ -44,38 +44,51 @@ export function linkLoads(threads: ThreadTable, loads: number[], to: number): ()
   };
 }
 
-/**
- * Whether `load` is `other`, or needs its result. It searches from both ends in step, since what
- * one load needs and what needs the other are seldom both large.
- */
-export function needsLoad(load: number, other: number): boolean {
-  if (load === other) return true;
-  return atOneInstant((graphs) => {
-    const needing = search(graphs, End.TO, other);
-    for (const needed of search(graphs, End.FROM, load)) {
+/** Holds the locks of all the process's graphs, in order, so that what `look` finds is consistent. */
+export function atOneInstant<T>(look: (waits: AllWaits) => T): T {
+  const graphs = ThreadTable.joined()
+    .sort((a, b) => a.id - b.id)
+    .map((table) => table.waits);
+  const holdFrom = (index: number): T =>
+    index < graphs.length
+      ? graphs[index].lock.holdFor(holdFrom, index + 1)
+      : look(new AllWaits(graphs));
+  return holdFrom(0);
+}
+
+/** The waits of the whole process, while their graphs are locked. */
+export class AllWaits {
+  constructor(private readonly graphs: WaitGraph[]) {}
+
+  /**
+   * Whether `load` is `other`, or needs its result. It searches from both ends in step, since what
+   * one load needs and what needs the other are seldom both large.
+   */
+  needsLoad(load: number, other: number): boolean {
+    if (load === other) return true;
+    const needing = search(this.graphs, End.TO, other);
+    for (const needed of search(this.graphs, End.FROM, load)) {
       const { done, value } = needing.next();
       if (needed === other || value === load) return true;
       if (done) break;
     }
     return false;
-  });
-}
+  }
 
-/** Whether the thread with this node cannot go on while this thread is blocked. */
-export function needsThisThread(node: number): boolean {
-  return node === THIS_THREAD || awaitsThisThread(node);
-}
+  /** Whether the thread with this node cannot go on while this thread is blocked. */
+  needsThisThread(node: number): boolean {
+    return node === THIS_THREAD || this.awaitsThisThread(node);
+  }
 
-/** Whether what this thread is blocked on needs this thread. */
-export function awaitsItself(): boolean {
-  return awaitsThisThread(THIS_THREAD);
-}
+  /** Whether what this thread is blocked on needs this thread. */
+  awaitsItself(): boolean {
+    return this.awaitsThisThread(THIS_THREAD);
+  }
 
-function awaitsThisThread(node: number): boolean {
-  return atOneInstant((graphs) => {
+  private awaitsThisThread(node: number): boolean {
     const reached = new Set<number>();
     const leave = (from: number): void => {
-      for (const graph of graphs) {
+      for (const graph of this.graphs) {
         // A load cannot end while the thread that runs it is blocked.
         for (const [load, runner] of graph.edgesAt(End.FROM, from)) reached.add(load).add(runner);
       }
@@ -86,17 +99,7 @@ function awaitsThisThread(node: number): boolean {
       leave(next);
     }
     return false;
-  });
-}
-
-/** Holds the locks of all the process's graphs, in order, while `look` runs. */
-function atOneInstant(look: (graphs: WaitGraph[]) => boolean): boolean {
-  const graphs = ThreadTable.joined()
-    .sort((a, b) => a.id - b.id)
-    .map((table) => table.waits);
-  const holdFrom = (index: number): boolean =>
-    index < graphs.length ? graphs[index].lock.holdFor(holdFrom, index + 1) : look(graphs);
-  return holdFrom(0);
+  }
 }
 
 /** A breadth-first search that leaves each node by the edges that have it at `end`, one at a time. */

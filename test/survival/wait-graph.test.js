@@ -1,9 +1,12 @@
 /** The wait graph's index, which is rebuilt rather than journalled. */
+import { threadId } from 'node:worker_threads';
 import fc from 'fast-check';
 import { CacheBuilder } from 'threadcache';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { ThreadTable } from '../../dist/threads/thread-table.js';
 import { End, threadNode, WAIT_GRAPH_BYTES, WaitGraph } from '../../dist/threads/wait-graph.js';
-import { nextTurn, range } from '../cache/fixtures.js';
+import { codeOf, nextTurn, range } from '../cache/fixtures.js';
+import { attachOn, borrowThread, Gate } from '../support/threads.js';
 
 /** Some of these share a chain. */
 const NODES = [1, 2, 1 + 2 ** 15, 1 + 2 ** 16, 1 + 2 ** 32];
@@ -112,3 +115,33 @@ test.each([
   expect((await load(keys)).size).toBe(keys.length);
   expect(visit.mock.calls.length).toBeLessThan(5 * keys.length);
 });
+
+test.each([1, 2, 3, 4, 5])(
+  'getSync reports a cycle as one when it closes just before look %i at the graph',
+  async (look) => {
+    const [cache, gate] = [cacheOf(), new Gate()];
+    const other = await attachOn(borrowThread(), cache);
+    const loading = other.run(
+      ({ state }, gate) => state.cache.getSync('b', () => (gate.passSync(), 'loaded')),
+      gate,
+    );
+    await gate.reached(1);
+
+    const add = vi.spyOn(WaitGraph.prototype, 'add');
+    const joined = ThreadTable.joined.bind(ThreadTable);
+    let looks = 0;
+    vi.spyOn(ThreadTable, 'joined').mockImplementation(() => {
+      if (++looks === look) {
+        // The edge that the loader of 'b' would add by asking for 'a'.
+        const [graph, [{ from, to }]] = [add.mock.contexts[0], add.mock.calls[0]];
+        const edge = graph.add({ from: to, to: from, runner: threadNode(threadId) });
+        onTestFinished(() => graph.remove(edge));
+      }
+      return joined();
+    });
+    onTestFinished(() => vi.restoreAllMocks());
+    const code = codeOf(() => cache.getSync('a', () => cache.getSync('b', () => 'not reached')));
+    gate.open();
+    expect([code, await loading]).toEqual(['RECURSIVE_LOAD', 'loaded']);
+  },
+);
