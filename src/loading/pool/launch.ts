@@ -30,14 +30,14 @@ export function summonPool(
   const preferred = isUrgent ? 0 : members.elect(Role.OPEN);
   if (preferred !== 0 && preferred !== threads.token) return members.bellOf(preferred).ring();
   if (!seats.replaceHost(host, threads.token)) return;
-  const fail = (error: unknown): void => {
-    failQueuedJobs(store, error instanceof CacheError ? error : poolFailure(error));
+  const fail = (error: CacheError): void => {
+    failQueuedJobs(store, error);
     seats.replaceHost(threads.token, 0);
   };
   try {
     watchSupervisor(startSupervisor(orders), fail);
   } catch (error) {
-    fail(error);
+    fail(poolFailure(error));
   }
 }
 
