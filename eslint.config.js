@@ -4,7 +4,18 @@ import globals from 'globals';
 import ts from 'typescript-eslint';
 
 /** The folders of src, from the top down. A file imports only from its own and those below. */
-const LAYERS = ['integrations', 'cache', 'loading', 'codec', 'store', 'threads', 'support'];
+const LAYERS = [
+  'integrations',
+  'builder',
+  'cache',
+  'sharing',
+  'loading',
+  'codec',
+  'store',
+  'memory',
+  'threads',
+  'support',
+];
 
 const layerRules = LAYERS.map((layer, depth) => {
   const above = LAYERS.slice(0, depth).map((name) => `${name}/`);

@@ -1,15 +1,15 @@
-export { AbstractCache, AbstractLoadingCache } from './cache/abstract.js';
-export { CacheBuilder } from './cache/builder.js';
-export { CacheLoader } from './cache/cache-loader.js';
+export { AbstractCache, AbstractLoadingCache } from './cache/base/abstract.js';
+export { CacheBuilder } from './builder/builder.js';
+export { CacheLoader } from './cache/base/cache-loader.js';
 export {
   ForwardingCache,
   ForwardingLoadingCache,
   SimpleForwardingCache,
   SimpleForwardingLoadingCache,
-} from './cache/forwarding.js';
-export { attach } from './cache/open.js';
-export { RemovalCause, RemovalListeners } from './cache/removals.js';
-export { CacheBuilderSpec } from './cache/spec.js';
+} from './cache/base/forwarding.js';
+export { attach } from './builder/open.js';
+export { RemovalCause, RemovalListeners } from './cache/removals/removals.js';
+export { CacheBuilderSpec } from './builder/spec/spec.js';
 export { CacheStats, SimpleStatsCounter, type StatsCounter } from './cache/stats.js';
 export { memoize, memoizeSync, memoizeTry } from './integrations/memoize/memoize.js';
 export { CacheError, type CacheErrorCode } from './support/errors.js';

@@ -1,1 +1,1 @@
-export { type KeyvStore, keyvStore } from './integrations/keyv.js';
+export { type KeyvStore, keyvStore } from './integrations/adapters/keyv-adapter.js';

@@ -1,1 +1,1 @@
-export { redisTier, type RedisTierOptions } from './integrations/tiers/redis-tier.js';
+export { redisTier, type RedisTierOptions } from './integrations/tiers/redis/redis-tier.js';

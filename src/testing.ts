@@ -1,4 +1,4 @@
-import { invalidOption } from './cache/arguments.js';
+import { invalidOption } from './support/validation.js';
 import type { Ticker } from './cache/types.js';
 import { type Duration, parseDuration } from './support/units.js';
 import { adoptFakeClock, FakeClock, fakeClockOf } from './threads/fake-clock.js';

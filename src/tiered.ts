@@ -1,4 +1,4 @@
-export { keyvTier } from './integrations/tiers/keyv-tier.js';
+export { keyvTier } from './integrations/tiers/keyv/keyv-tier.js';
 export { tiered } from './integrations/tiers/tiered.js';
 export type {
   RemoteTier,

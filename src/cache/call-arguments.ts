@@ -4,7 +4,7 @@ import type { LoadFunction } from '../loading/types.js';
 import { brief } from '../support/brief.js';
 import { CacheError } from '../support/errors.js';
 import { parseDuration } from '../support/units.js';
-import { invalidOption, requireFunction, requireOptions } from './arguments.js';
+import { invalidOption, requireFunction, requireOptions } from '../support/validation.js';
 import type { GetOptions } from './types.js';
 
 const CALL_OPTIONS = ['ttl', 'signal'];

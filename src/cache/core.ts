@@ -3,17 +3,17 @@
  * path, the write path and loading. The public object drops it on `close()`.
  */
 import { performance } from 'node:perf_hooks';
-import { copyKey } from '../codec/key-copy.js';
-import { createKeyCodec } from '../codec/keys.js';
+import { copyKey } from '../codec/keys/key-copy.js';
+import { createKeyCodec } from '../codec/keys/keys.js';
 import type { Classes, KeyCodec, ValueCodec } from '../codec/types.js';
-import { createValueCodec } from '../codec/values.js';
+import { createValueCodec } from '../codec/values/values.js';
 import type { Flight } from '../loading/flight.js';
 import type { Loaded, LoadHost, LoadSettings, LocatedKey, Plan } from '../loading/host.js';
 import type { Job } from '../loading/jobs.js';
 import { Loads } from '../loading/loads.js';
 import { poolEnded } from '../loading/pool/launch.js';
 import type { Loader } from '../loading/types.js';
-import { Role } from '../store/members.js';
+import { Role } from '../memory/roster.js';
 import type { Draft } from '../store/records.js';
 import { Cause } from '../store/removal.js';
 import type { Store } from '../store/store.js';
@@ -21,9 +21,9 @@ import { brief } from '../support/brief.js';
 import { CacheError } from '../support/errors.js';
 import type { Packet } from '../support/packet.js';
 import type { Handle, Member, Membership } from './membership.js';
-import { Notifier } from './notifier.js';
+import { Notifier } from './removals/notifier.js';
 import type { ThreadOptions } from './options.js';
-import { type ReadHost, Reads } from './reads.js';
+import { type ReadHost, Reads } from './reads/reads.js';
 import type { Ticker } from './types.js';
 import { WeakKeys, WeakValues } from './weak.js';
 import { type WriteHost, Writes } from './writes.js';

@@ -3,12 +3,12 @@
  * the entry still has the version that it read. Otherwise it starts again.
  */
 import { inspect } from 'node:util';
-import { structurallyEqual } from '../codec/equality.js';
+import { structurallyEqual } from '../codec/values/equality.js';
 import { Cause } from '../store/removal.js';
 import { ABSENT } from '../store/segment.js';
 import { brief } from '../support/brief.js';
 import { CacheError } from '../support/errors.js';
-import { requireFunction } from './arguments.js';
+import { requireFunction } from '../support/validation.js';
 import type { Core } from './core.js';
 import type { ConcurrentMap, ViewIterator } from './types.js';
 import { undefinedValue } from './writes.js';

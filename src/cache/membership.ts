@@ -11,17 +11,17 @@ import type { ShapeTable } from '../codec/types.js';
 import { type Job, queuedJobs, takeJob } from '../loading/jobs.js';
 import { summonPool } from '../loading/pool/launch.js';
 import type { PoolOrders } from '../loading/pool/pool-thread.js';
-import { Role } from '../store/members.js';
-import { damagedHandle, Memory, type MemoryHandle } from '../store/memory.js';
+import { Role } from '../memory/roster.js';
+import { damagedHandle, Memory, type MemoryHandle } from '../memory/memory.js';
 import { Store } from '../store/store.js';
 import { CacheError } from '../support/errors.js';
 import { MAX_TIMER_MS } from '../support/limits.js';
 import { FakeClock } from '../threads/fake-clock.js';
 import { threadLocal } from '../threads/thread-local.js';
-import { DecodedValues } from './decoded-values.js';
-import { freeName, handleNamed } from './names.js';
+import { DecodedValues } from './reads/decoded-values.js';
+import { freeName, handleNamed } from '../sharing/names.js';
 import type { CacheSettings } from './settings.js';
-import { shapeTableIn } from './shape-table.js';
+import { shapeTableIn } from '../codec/values/shape-table.js';
 
 const MAX_MEMBERSHIPS = 10_000;
 /** Work for other threads is done this much at a time, so that the event loop keeps turning. */

@@ -2,9 +2,9 @@
 import { availableParallelism } from 'node:os';
 import type { LoadSettings } from '../loading/host.js';
 import type { Loader } from '../loading/types.js';
-import type { StoreConfig } from '../store/config.js';
+import type { StoreConfig } from '../store/store-config.js';
 import type { Settings } from '../store/store.js';
-import { memoryLimits } from '../store/system-memory.js';
+import { memoryLimits } from '../memory/system-memory.js';
 import { brief } from '../support/brief.js';
 import { CacheError } from '../support/errors.js';
 import { MAX_SEGMENTS, MAX_THREADS } from '../support/limits.js';

@@ -1,5 +1,5 @@
 import { brief } from '../support/brief.js';
-import { invalidOption } from './arguments.js';
+import { invalidOption } from '../support/validation.js';
 
 const COUNTERS = [
   'hitCount',

@@ -3,7 +3,7 @@
 import type { Classes, Codec } from '../codec/types.js';
 import type { LoadContext, Loader, LoadFunction } from '../loading/types.js';
 import type { ByteSize, Duration } from '../support/units.js';
-import type { RemovalCause } from './removals.js';
+import type { RemovalCause } from './removals/removals.js';
 import type { CacheStats } from './stats.js';
 
 export type { ByteSize, Duration };

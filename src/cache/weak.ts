@@ -2,7 +2,7 @@
  * Weak keys and weak values. The object stays on this thread's heap, behind a `WeakRef`, and the
  * store holds a number that stands for it.
  */
-import { createKeyCodec } from '../codec/keys.js';
+import { createKeyCodec } from '../codec/keys/keys.js';
 import type { KeyCodec, ValueCodec } from '../codec/types.js';
 import { brief } from '../support/brief.js';
 import { CacheError } from '../support/errors.js';

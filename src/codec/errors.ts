@@ -9,10 +9,10 @@ import { brief } from '../support/brief.js';
 import { Packet } from '../support/packet.js';
 import { ByteReader, ByteWriter } from './bytes.js';
 import { ClassRegistry } from './classes.js';
-import { END_OF_PROPERTIES } from './exact-format.js';
-import { ExactReader } from './exact-reader.js';
-import { ExactWriter } from './exact-writer.js';
-import { isErrorClass, nearestKnownClass } from './known-classes.js';
+import { END_OF_PROPERTIES } from './kinds/kinds.js';
+import { ExactReader } from './kinds/object-reader.js';
+import { ExactWriter } from './kinds/object-writer.js';
+import { isErrorClass, nearestKnownClass } from './kinds/known-classes.js';
 import { prototypeOf } from './objects.js';
 import type { Classes } from './types.js';
 

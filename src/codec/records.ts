@@ -15,7 +15,7 @@
  */
 import { type Packet, ScratchPacket } from '../support/packet.js';
 import { isBareDate, type Properties } from './objects.js';
-import { MAX_SHAPE_NAMES, type Shape, type Shapes } from './shapes.js';
+import { MAX_SHAPE_NAMES, type Shape, type Shapes } from './tape/shapes.js';
 import { isLatin1, textBuffer } from './text.js';
 
 const INTEGER = 0;

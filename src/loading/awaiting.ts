@@ -1,6 +1,6 @@
 /** A caller's asynchronous wait. Once the caller has left, nothing that it waited for refers to it. */
 import type { Ending, Flight } from './flight.js';
-import { callerDone, callerWaiting } from './heartbeat.js';
+import { callerDone, callerWaiting } from './waiting/heartbeat.js';
 
 /** What ties a caller to the loads that it waits for, and is undone when it leaves. */
 export type Ties = ({ unlink(): void } | undefined)[];

@@ -1,7 +1,7 @@
 /** The ways a load fails that are not its loader's doing. */
 import { decodeError } from '../codec/errors.js';
 import type { Classes } from '../codec/types.js';
-import { OutOfMemory } from '../store/backing.js';
+import { OutOfMemory } from '../memory/backing.js';
 import { type LoadResult, Outcome } from '../store/claims.js';
 import { brief } from '../support/brief.js';
 import { CacheError } from '../support/errors.js';

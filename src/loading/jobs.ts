@@ -10,7 +10,7 @@ import { encodeError } from '../codec/errors.js';
 import { Outcome } from '../store/claims.js';
 import type { Ticket } from '../store/load-board.js';
 import type { Mailbox } from '../store/mailbox.js';
-import { LoadTally } from '../store/members.js';
+import { LoadTally } from '../memory/roster.js';
 import type { Store } from '../store/store.js';
 import { Packet } from '../support/packet.js';
 

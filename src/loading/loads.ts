@@ -1,7 +1,7 @@
 /** A caller's side of a load: waiting for a flight, with a promise or by blocking, and its result. */
 import { setImmediate } from 'node:timers/promises';
 import { ClaimState } from '../store/claims.js';
-import { Role } from '../store/members.js';
+import { Role } from '../memory/roster.js';
 import { SeatState } from '../store/seats.js';
 import type { Packet } from '../support/packet.js';
 import { NO_RUNNER, threadNode } from '../threads/wait-graph.js';
@@ -11,7 +11,13 @@ import { recursiveLoad, wouldBlock } from './errors.js';
 import { type Ending, Flight } from './flight.js';
 import { Flights, type Pending } from './flights.js';
 import type { LoadHost, LocatedKey, Plan } from './host.js';
-import { type AllWaits, atOneInstant, linkThread, linkToClaim, type Wait } from './waits.js';
+import {
+  type AllWaits,
+  atOneInstant,
+  linkThread,
+  linkToClaim,
+  type Wait,
+} from './waiting/waits.js';
 
 const BLOCKED_CHECK_MS = 10;
 /** Loaders that call `get` before their first `await` nest on the stack. Past this they do not. */

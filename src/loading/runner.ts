@@ -3,7 +3,7 @@ import { performance } from 'node:perf_hooks';
 import { clearTimeout, setTimeout } from 'node:timers';
 import { encodeError } from '../codec/errors.js';
 import { type LoadResult, Outcome } from '../store/claims.js';
-import { LoadTally } from '../store/members.js';
+import { LoadTally } from '../memory/roster.js';
 import type { Draft } from '../store/records.js';
 import { MAX_TIMER_MS } from '../support/limits.js';
 import { LoaderCall } from './context.js';
@@ -13,7 +13,7 @@ import type { LoadHost, LocatedKey } from './host.js';
 import { poolThread } from './pool/pool-thread.js';
 import { isThenable, isTraced, traced } from './trace.js';
 import { isSuccess, type Verdict, Verdicts } from './verdicts.js';
-import { linkLoads } from './waits.js';
+import { linkLoads } from './waiting/waits.js';
 
 /** One call of the loader, for one flight or, with `loadAll`, for several. */
 export class Run<K, V> {

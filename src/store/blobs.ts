@@ -5,7 +5,7 @@
  *   heap header   NEXT  LENGTH  TAG  (unused)  the bytes
  */
 import { copyWords, type Packet } from '../support/packet.js';
-import { BLOCK_HEADER_WORDS, type Heap } from './heap.js';
+import { BLOCK_HEADER_WORDS, type Heap } from '../memory/heap.js';
 import { packetAt, wordsFor } from './records.js';
 
 const NEXT = BLOCK_HEADER_WORDS;

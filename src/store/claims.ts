@@ -13,14 +13,14 @@
 import { copyWords, type Packet } from '../support/packet.js';
 import type { ThreadTable } from '../threads/thread-table.js';
 import { LOAD_ENDED, NO_RUNNER, threadNode } from '../threads/wait-graph.js';
-import type { Arena } from './arena.js';
+import type { Arena } from '../memory/arena.js';
 import { Blobs } from './blobs.js';
-import { BLOCK_HEADER_WORDS, type Heap } from './heap.js';
+import { BLOCK_HEADER_WORDS, type Heap } from '../memory/heap.js';
 import { matches, packetAt, wordsFor } from './records.js';
-import type { Region } from './region.js';
+import type { Region } from '../memory/region.js';
 import type { Cause } from './removal.js';
-import { ListId, RowList } from './row-list.js';
-import { type Rows, WHOLE_WALK } from './rows.js';
+import { ListId, RowList } from './index/row-list.js';
+import { type Rows, WHOLE_WALK } from './index/rows.js';
 
 const ID = BLOCK_HEADER_WORDS;
 const DEADLINE_MS = 4;

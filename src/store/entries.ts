@@ -3,18 +3,18 @@
  * its place in the policy and among the deadlines, and the totals. Every method needs the lock.
  */
 import type { Packet } from '../support/packet.js';
-import type { Arena } from './arena.js';
-import { compactFor } from './compaction.js';
-import type { StoreConfig } from './config.js';
-import { Heap } from './heap.js';
+import type { Arena } from '../memory/arena.js';
+import { compactFor } from '../memory/compaction.js';
+import type { StoreConfig } from './store-config.js';
+import { Heap } from '../memory/heap.js';
 import { AdaptivePolicy } from './policy/adaptive.js';
 import { LruPolicy } from './policy/lru.js';
 import type { Policy } from './policy/policy.js';
 import { type Draft, Records } from './records.js';
 import { Cause, type Removal, type RemovalSink } from './removal.js';
-import { ListId, RowList } from './row-list.js';
-import { QUEUE_SLOT_WORDS, RowQueue } from './row-queue.js';
-import { Rows, WHOLE_WALK } from './rows.js';
+import { ListId, RowList } from './index/row-list.js';
+import { QUEUE_SLOT_WORDS, RowQueue } from './index/row-queue.js';
+import { Rows, WHOLE_WALK } from './index/rows.js';
 import { Totals } from './totals.js';
 
 const POLICIES = { adaptive: AdaptivePolicy, lru: LruPolicy };

@@ -4,8 +4,8 @@
  * own, or two that saw the same excess would each evict for it.
  */
 import { Lock, LOCK_WORDS } from '../threads/lock.js';
-import type { StoreConfig } from './config.js';
-import type { Memory } from './memory.js';
+import type { StoreConfig } from './store-config.js';
+import type { Memory } from '../memory/memory.js';
 import { Cause } from './removal.js';
 import type { Segment } from './segment.js';
 import { type Totals, WEIGHT_RADIX } from './totals.js';

@@ -9,7 +9,7 @@ import type { Packet } from '../support/packet.js';
 import type { ThreadTable } from '../threads/thread-table.js';
 import { NO_RUNNER } from '../threads/wait-graph.js';
 import { ClaimFlag, type Claims, ClaimState, type ClaimStatus, type LoadResult } from './claims.js';
-import { LoadTally, type Members } from './members.js';
+import { LoadTally, type Members } from '../memory/roster.js';
 import type { Draft } from './records.js';
 import type { Segment } from './segment.js';
 

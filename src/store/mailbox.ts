@@ -1,7 +1,7 @@
 import type { Packet } from '../support/packet.js';
-import type { Arena } from './arena.js';
+import type { Arena } from '../memory/arena.js';
 import { Blobs } from './blobs.js';
-import type { Heap } from './heap.js';
+import type { Heap } from '../memory/heap.js';
 
 const HEAD = 0;
 const TAIL = 1;

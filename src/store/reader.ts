@@ -8,10 +8,10 @@
  */
 import { MAX_ENTRY_BYTES } from '../support/limits.js';
 import { Packet } from '../support/packet.js';
-import type { Arena } from './arena.js';
+import type { Arena } from '../memory/arena.js';
 import type { Entries } from './entries.js';
 import { ReadResult, type Records } from './records.js';
-import { type Rows, WHOLE_WALK } from './rows.js';
+import { type Rows, WHOLE_WALK } from './index/rows.js';
 
 const ATTEMPTS = 3;
 const LONGEST_WALK = 64;

@@ -9,9 +9,9 @@
  * A reader without the lock may find anything here, so `read` trusts no length.
  */
 import { copyWords, Packet, ScratchPacket } from '../support/packet.js';
-import type { StoreConfig } from './config.js';
-import { BLOCK_HEADER_WORDS, type Heap } from './heap.js';
-import type { Region } from './region.js';
+import type { StoreConfig } from './store-config.js';
+import { BLOCK_HEADER_WORDS, type Heap } from '../memory/heap.js';
+import type { Region } from '../memory/region.js';
 
 const KEY_INFO = BLOCK_HEADER_WORDS;
 const VALUE_INFO = 3;

@@ -5,8 +5,8 @@
  *   first line   HOST  SUPERVISOR_BELL  IS_STOPPING
  *   each seat    DEADLINE_MS (2)  CALL_DEADLINE_MS (2)  STATE  TOKEN  LOADS  BELL
  */
-import { Bell } from '../threads/bell.js';
-import { LINE_BYTES, type Memory } from './memory.js';
+import { Bell } from '../threads/wakeup.js';
+import { LINE_BYTES, type Memory } from '../memory/memory.js';
 
 const LINE_WORDS = LINE_BYTES / 4;
 const HOST = 0;

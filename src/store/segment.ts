@@ -1,15 +1,15 @@
 /** A segment: the share of a cache's keys that one lock guards. Its methods take that lock. */
 import type { Packet } from '../support/packet.js';
-import { Arena } from './arena.js';
+import { Arena } from '../memory/arena.js';
 import { Claims } from './claims.js';
-import type { StoreConfig } from './config.js';
+import type { StoreConfig } from './store-config.js';
 import { Entries } from './entries.js';
-import type { Memory } from './memory.js';
+import type { Memory } from '../memory/memory.js';
 import type { Policy } from './policy/policy.js';
 import { Reader, type Version } from './reader.js';
 import type { Draft } from './records.js';
 import { Cause, type RemovalSink } from './removal.js';
-import type { Rows } from './rows.js';
+import type { Rows } from './index/rows.js';
 
 /** How many deadlines a write looks at, so that a cache in use clears itself without a pause. */
 const EXPIRY_STEPS_PER_WRITE = 4;

@@ -6,16 +6,16 @@
  */
 import type { Packet } from '../support/packet.js';
 import type { ThreadTable } from '../threads/thread-table.js';
-import { Arena, ARENA_BYTES } from './arena.js';
-import { OutOfMemory } from './backing.js';
-import type { StoreConfig } from './config.js';
+import { Arena, ARENA_BYTES } from '../memory/arena.js';
+import { OutOfMemory } from '../memory/backing.js';
+import type { StoreConfig } from './store-config.js';
 import { Eviction } from './eviction.js';
-import { hashKey } from './hash.js';
-import { Heap } from './heap.js';
+import { hashKey } from './index/hash.js';
+import { Heap } from '../memory/heap.js';
 import { LoadBoard } from './load-board.js';
 import { Mailbox } from './mailbox.js';
-import { Counter, Members } from './members.js';
-import { LINE_BYTES, Memory, type MemoryHandle } from './memory.js';
+import { Counter, Members } from '../memory/roster.js';
+import { LINE_BYTES, Memory, type MemoryHandle } from '../memory/memory.js';
 import type { Version } from './reader.js';
 import type { Draft } from './records.js';
 import { Cause, type Removal, type RemovalSink } from './removal.js';

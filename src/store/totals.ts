@@ -1,5 +1,5 @@
-import type { Arena } from './arena.js';
-import type { Region } from './region.js';
+import type { Arena } from '../memory/arena.js';
+import type { Region } from '../memory/region.js';
 
 const BYTES = 0;
 const WEIGHT_HIGH = 2;

@@ -1,7 +1,7 @@
 import { runInThisContext } from 'node:vm';
 import { expect, test } from 'vitest';
 import { checkClasses } from '../../src/codec/classes.js';
-import { createValueCodec } from '../../src/codec/values.js';
+import { createValueCodec } from '../../src/codec/values/values.js';
 import { failureOf } from './arbitraries.js';
 import { classes, Money, User } from './fixtures.js';
 

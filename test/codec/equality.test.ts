@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { structurallyEqual } from '../../src/codec/equality.js';
+import { structurallyEqual } from '../../src/codec/values/equality.js';
 import { classes, Money, User } from './fixtures.js';
 
 test.each([

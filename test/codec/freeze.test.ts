@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { tryDeepFreeze } from '../../src/codec/freeze.js';
-import { createValueCodec } from '../../src/codec/values.js';
+import { tryDeepFreeze } from '../../src/codec/values/freeze.js';
+import { createValueCodec } from '../../src/codec/values/values.js';
 import { nested } from './arbitraries.js';
 import { Money, Tally, User } from './fixtures.js';
 

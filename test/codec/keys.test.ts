@@ -1,7 +1,7 @@
 import { runInNewContext } from 'node:vm';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { createKeyCodec } from '../../src/codec/keys.js';
+import { createKeyCodec } from '../../src/codec/keys/keys.js';
 import {
   anyKey,
   failureOf,

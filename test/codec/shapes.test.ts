@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { expect, test } from 'vitest';
-import { MAX_SHAPES } from '../../src/codec/shapes.js';
-import { createValueCodec } from '../../src/codec/values.js';
+import { MAX_SHAPES } from '../../src/codec/tape/shapes.js';
+import { createValueCodec } from '../../src/codec/values/values.js';
 import { shapeTable } from './fixtures.js';
 
 const open = (table) => createValueCodec({ shapes: table.view() });
@@ -68,7 +68,7 @@ test.each([[[]], [['--disallow-code-generation-from-strings']]])(
   (options) => {
     const script = `
       import assert from 'node:assert';
-      import { createValueCodec } from '${new URL('../../dist/codec/values.js', import.meta.url)}';
+      import { createValueCodec } from '${new URL('../../dist/codec/values/values.js', import.meta.url)}';
       import { shapeTable } from '${new URL('fixtures.js', import.meta.url)}';
       const codec = createValueCodec({ shapes: shapeTable().view() });
       for (let i = 0; i < 200; i++) {

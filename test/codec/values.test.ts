@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import { runInNewContext } from 'node:vm';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { createValueCodec } from '../../src/codec/values.js';
+import { createValueCodec } from '../../src/codec/values/values.js';
 import { CacheError } from '../../src/support/errors.js';
 import { Packet } from '../../src/support/packet.js';
 import { anyValue, failureOf, nested, SEED } from './arbitraries.js';
@@ -179,9 +179,9 @@ describe.each(['with shapes', 'portable'])('%s', (mode) => {
 test('the deepest key and value fit in two thirds of the stack', () => {
   const dist = new URL('../../dist/codec/', import.meta.url);
   const script = `
-    import { structurallyEqual } from '${dist}equality.js';
-    import { createKeyCodec } from '${dist}keys.js';
-    import { createValueCodec } from '${dist}values.js';
+    import { structurallyEqual } from '${dist}values/equality.js';
+    import { createKeyCodec } from '${dist}keys/keys.js';
+    import { createValueCodec } from '${dist}values/values.js';
     const [keys, values] = [createKeyCodec(), createValueCodec({})];
     const deep = (wrap, leaf) => Array.from({ length: 1000 }).reduce((v) => wrap(v), leaf);
     const plain = [(v) => [v], (v) => ({ v })];

@@ -1,7 +1,7 @@
 import { pathToFileURL } from 'node:url';
 import { attach, CacheBuilder, CacheLoader } from 'threadcache';
 import { expect, test } from 'vitest';
-import { isBuilder, optionsOf } from '../../src/cache/builder.js';
+import { isBuilder, optionsOf } from '../../src/builder/builder.js';
 import { expectFailure } from '../support/failure.js';
 
 const builder = CacheBuilder.newBuilder();

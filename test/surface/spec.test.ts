@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { CacheBuilder, CacheBuilderSpec, CacheError } from 'threadcache';
 import { expect, test } from 'vitest';
-import { optionsOf } from '../../src/cache/builder.js';
+import { optionsOf } from '../../src/builder/builder.js';
 import { expectFailure } from '../support/failure.js';
 
 const read = (text) => CacheBuilderSpec.parse(text).toJSON();

@@ -10,8 +10,11 @@ const { FakeTicker } = await import(new URL('testing.js', url));
 const { internalsOf } = await import(new URL('cache/internals.js', url));
 
 const classes = {};
-for (const file of readdirSync(new URL('store', url))) {
-  if (file.endsWith('.js')) Object.assign(classes, await import(new URL(`store/${file}`, url)));
+for (const layer of ['store', 'memory']) {
+  for (const file of readdirSync(new URL(layer, url), { recursive: true })) {
+    if (file.endsWith('.js'))
+      Object.assign(classes, await import(new URL(`${layer}/${file}`, url)));
+  }
 }
 if (skipsJournal) classes.Journal.prototype.note = () => {};
 

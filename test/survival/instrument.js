@@ -12,7 +12,7 @@ import ts from 'typescript';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 /** All that writes to shared memory. */
-const HOOKED_FOLDERS = ['store', 'threads', 'support'];
+const HOOKED_FOLDERS = ['store', 'memory', 'threads', 'support'];
 const ATOMIC_STORE = /^Atomics\.(store|add|sub|and|or|xor|exchange|compareExchange)$/;
 const BULK_STORE = /\.(set|fill|copyWithin|write|copy)$/;
 const STORED = 'function stored(result) { globalThis.afterStore?.(); return result; }';
@@ -59,7 +59,7 @@ export function instrumentedCopy() {
     for (const file of readdirSync(join(folder, 'dist', name), { recursive: true })) {
       if (!file.endsWith('.js')) continue;
       const path = join(folder, 'dist', name, file);
-      writeFileSync(path, withHooks(readFileSync(path, 'utf8'), name === 'store'));
+      writeFileSync(path, withHooks(readFileSync(path, 'utf8'), name !== 'threads'));
     }
   }
   return {

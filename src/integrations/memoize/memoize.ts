@@ -4,8 +4,8 @@ import {
   requireFunction,
   requireName,
   requireOptions,
-} from '../../cache/arguments.js';
-import { type CacheBuilder, isBuilder, optionsOf } from '../../cache/builder.js';
+} from '../../support/validation.js';
+import { type CacheBuilder, isBuilder, optionsOf } from '../../builder/builder.js';
 import { hasInternals, internalsOf } from '../../cache/internals.js';
 import type { LoadingCache, WriteOptions } from '../../cache/types.js';
 import { brief } from '../../support/brief.js';

@@ -7,8 +7,8 @@
  */
 
 import { types } from 'node:util';
-import { invalidOption } from '../../cache/arguments.js';
-import { builderOf } from '../../cache/builder.js';
+import { invalidOption } from '../../support/validation.js';
+import { builderOf } from '../../builder/builder.js';
 import type { CacheOptions } from '../../cache/options.js';
 import type { LoadingCache } from '../../cache/types.js';
 import { brief } from '../../support/brief.js';

@@ -3,7 +3,7 @@
  * Micrometer's binder for Guava's cache, so that existing dashboards fit. It has none for memory.
  */
 
-import { invalidOption, requireMethods, requireName } from '../../cache/arguments.js';
+import { invalidOption, requireMethods, requireName } from '../../support/validation.js';
 import type { Cache } from '../../cache/types.js';
 import { brief } from '../../support/brief.js';
 import { isOpen } from '../is-open.js';

@@ -1,4 +1,4 @@
-import { requireMethods, requireOptions } from '../../cache/arguments.js';
+import { requireMethods, requireOptions } from '../../support/validation.js';
 import { type Measure, type MeasuredCache, MEASURES, Reporters } from './measures.js';
 
 type Callback = (result: { observe(value: number, labels: Record<string, string>): void }) => void;

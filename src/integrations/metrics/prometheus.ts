@@ -4,7 +4,7 @@
  * does the formatting and escaping.
  */
 
-import { invalidOption, requireMethods, requireOptions } from '../../cache/arguments.js';
+import { invalidOption, requireMethods, requireOptions } from '../../support/validation.js';
 import { type Measure, type MeasuredCache, MEASURES, Reporters, type Sample } from './measures.js';
 
 /** The part of prom-client's `Registry` that is used. */

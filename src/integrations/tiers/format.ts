@@ -13,9 +13,9 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { crc32 } from 'node:zlib';
 import type { ThreadOptions } from '../../cache/options.js';
-import { createKeyCodec } from '../../codec/keys.js';
+import { createKeyCodec } from '../../codec/keys/keys.js';
 import type { KeyCodec, ValueCodec } from '../../codec/types.js';
-import { createValueCodec } from '../../codec/values.js';
+import { createValueCodec } from '../../codec/values/values.js';
 import { brief } from '../../support/brief.js';
 import { CacheError } from '../../support/errors.js';
 import { MAX_ENTRY_BYTES } from '../../support/limits.js';

@@ -8,7 +8,7 @@
 import { clearInterval, setInterval } from 'node:timers';
 import { BroadcastChannel } from 'node:worker_threads';
 import { ignore, type RemoteStore } from './remote-store.js';
-import type { ThisThread } from './shared-words.js';
+import type { ThisThread } from './local/shared-words.js';
 
 const RENEWALS_PER_LEASE = 4;
 

@@ -6,12 +6,12 @@ import { CacheError } from '../../support/errors.js';
 import { isOpen } from '../is-open.js';
 import { type Address, Format } from './format.js';
 import { Leases } from './leases.js';
-import { Listener } from './listener.js';
-import { LocalCopies } from './local-copies.js';
-import { Origin } from './origin.js';
+import { Listener } from './local/listener.js';
+import { LocalCopies } from './local/local-copies.js';
+import { Origin } from './local/origin.js';
 import type { RemoteStore } from './remote-store.js';
-import { SharedWords, type ThisThread } from './shared-words.js';
-import { Unshared } from './unshared.js';
+import { SharedWords, type ThisThread } from './local/shared-words.js';
+import { Unshared } from './local/unshared.js';
 
 /** All that ties one thread's view of a cache to a server. */
 export class Link<K, V> {

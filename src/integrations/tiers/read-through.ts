@@ -17,9 +17,9 @@ import type { LoadContext, Loader, LoadFunction } from '../../loading/types.js';
 import { uniqueId, type Address } from './format.js';
 import { InFlight } from './in-flight.js';
 import type { Link } from './link.js';
-import { msUntil } from './local-copies.js';
+import { msUntil } from './local/local-copies.js';
 import { ignore, REFUSE_ALL, REFUSE_NONE, type Claim } from './remote-store.js';
-import { UNSHARED_TTL_MS } from './unshared.js';
+import { UNSHARED_TTL_MS } from './local/unshared.js';
 
 const FIRST_POLL_MS = 2;
 const LONGEST_POLL_MS = 100;

@@ -1,4 +1,4 @@
-import { invalidOption } from '../../cache/arguments.js';
+import { invalidOption } from '../../support/validation.js';
 import { MAX_TIMER_MS } from '../../support/limits.js';
 import { parseDuration } from '../../support/units.js';
 

@@ -2,7 +2,7 @@ import { addAbortListener, setMaxListeners } from 'node:events';
 import { performance } from 'node:perf_hooks';
 import { clearTimeout, setTimeout } from 'node:timers';
 import { toKeyList, ttlOf } from '../../cache/call-arguments.js';
-import { openCache } from '../../cache/open.js';
+import { openCache } from '../../builder/open.js';
 import type { CacheOptions } from '../../cache/options.js';
 import type {
   GetOptions,
@@ -11,7 +11,7 @@ import type {
   WaitOptions,
   WriteOptions,
 } from '../../cache/types.js';
-import { tryDeepFreeze } from '../../codec/freeze.js';
+import { tryDeepFreeze } from '../../codec/values/freeze.js';
 import { closedError, timedOut } from '../../loading/errors.js';
 import type { LoadFunction, Loader } from '../../loading/types.js';
 import { CacheError } from '../../support/errors.js';

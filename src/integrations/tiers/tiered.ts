@@ -1,6 +1,6 @@
-import { invalidOption } from '../../cache/arguments.js';
-import { isBuilder, optionsOf, type CacheBuilder } from '../../cache/builder.js';
-import { checkComplete, toLoader } from '../../cache/checks.js';
+import { invalidOption } from '../../support/validation.js';
+import { isBuilder, optionsOf, type CacheBuilder } from '../../builder/builder.js';
+import { checkComplete, toLoader } from '../../builder/option-rules.js';
 import type { LoadFunction, Loader } from '../../loading/types.js';
 import { Tiered } from './tiered-cache.js';
 import type { RemoteTier, TieredCache, TieredLoadingCache } from './types.js';

@@ -6,12 +6,12 @@
 import { existsSync } from 'node:fs';
 import { performance } from 'node:perf_hooks';
 import { Worker } from 'node:worker_threads';
-import { Role } from '../../store/members.js';
+import { Role } from '../../memory/roster.js';
 import type { Seats } from '../../store/seats.js';
 import type { Store } from '../../store/store.js';
 import { reasonOf } from '../../support/brief.js';
 import { CacheError } from '../../support/errors.js';
-import { callerDone, callerWaiting } from '../heartbeat.js';
+import { callerDone, callerWaiting } from '../waiting/heartbeat.js';
 import { failQueuedJobs } from '../jobs.js';
 import { handDownOrders, type PoolOrders, RESIGNED } from './pool-thread.js';
 

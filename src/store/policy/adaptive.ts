@@ -12,9 +12,9 @@
  *   word 0   1
  *   LAST     PREVIOUS + COUNT      the two latest uses, and 0 to 3 recent hits
  */
-import type { Arena } from '../arena.js';
-import { ListId, RowList } from '../row-list.js';
-import type { Rows } from '../rows.js';
+import type { Arena } from '../../memory/arena.js';
+import { ListId, RowList } from '../index/row-list.js';
+import type { Rows } from '../index/rows.js';
 import { GHOST_BYTES_PER_ENTRY, Ghosts, Part } from './ghosts.js';
 import type { Policy } from './policy.js';
 

@@ -8,8 +8,8 @@
  *
  * ORDINAL is the ghost's number among its part's evictions, coarsened to fit in a large cache.
  */
-import type { Arena } from '../arena.js';
-import type { Region } from '../region.js';
+import type { Arena } from '../../memory/arena.js';
+import type { Region } from '../../memory/region.js';
 
 const GHOST_WORDS = 2;
 const GHOSTS_PER_ENTRY = 2;

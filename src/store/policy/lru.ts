@@ -3,9 +3,9 @@
  * nothing. Entries are queued by the tick they had when filed. To evict, the first is refiled until
  * one is found that has not been used since: no other can be older.
  */
-import type { Arena } from '../arena.js';
-import { QUEUE_SLOT_WORDS, RowQueue } from '../row-queue.js';
-import type { Rows } from '../rows.js';
+import type { Arena } from '../../memory/arena.js';
+import { QUEUE_SLOT_WORDS, RowQueue } from '../index/row-queue.js';
+import type { Rows } from '../index/rows.js';
 import type { Policy } from './policy.js';
 
 export class LruPolicy implements Policy {
