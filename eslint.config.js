@@ -39,7 +39,7 @@ const layerRules = LAYERS.map((layer, depth) => {
 });
 
 export default defineConfig(
-  { ignores: ['dist'] },
+  { ignores: ['**/dist', 'test/hosts/scratch'] },
   js.configs.recommended,
   ts.configs.recommended,
   {

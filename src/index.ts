@@ -11,6 +11,8 @@ export { attach } from './builder/open.js';
 export { RemovalCause, RemovalListeners } from './cache/removals/removals.js';
 export { CacheBuilderSpec } from './builder/spec/spec.js';
 export { CacheStats, SimpleStatsCounter, type StatsCounter } from './cache/stats.js';
+export { invalidateTags } from './cache/tags/invalidate-tags.js';
+export { cached } from './integrations/memoize/cached.js';
 export { memoize, memoizeSync, memoizeTry } from './integrations/memoize/memoize.js';
 export { CacheError, type CacheErrorCode } from './support/errors.js';
 

@@ -99,7 +99,8 @@ beforeAll(() => {
 afterAll(() => fs.rmSync(scratch, { recursive: true, force: true }));
 
 describe.for(pages)('%s', (page) => {
-  const blocks = blocksOf(read(page));
+  // The recipes for hosts need those hosts, so test/hosts runs them.
+  const blocks = page === join('docs', 'hosts.md') ? [] : blocksOf(read(page));
   const programs = blocks
     .filter((block) => !blocks.some((other) => mentions(other, block)))
     .map((block) => programOf(block, blocks));

@@ -1,9 +1,15 @@
 // A request thread: all the work of a request happens here.
 
 import { parentPort, threadId } from 'node:worker_threads';
+import { invalidateTags } from 'threadcache';
 import { products } from './products.js';
 
 async function handle(method, path) {
+  const brand = /^\/brands\/(\w+)$/.exec(path)?.[1];
+  if (brand !== undefined && method === 'DELETE') {
+    invalidateTags(products, [`brand:${brand}`]);
+    return { status: 200, body: { invalidated: brand, threadId } };
+  }
   const id = /^\/products\/([\w-]+)$/.exec(path)?.[1];
   if (id === undefined) return { status: 404, body: { error: 'Try /products/1 or /metrics.' } };
   if (method === 'GET') return { status: 200, body: { product: await products.get(id), threadId } };

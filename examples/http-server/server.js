@@ -5,10 +5,15 @@ import { createServer } from 'node:http';
 import { Worker } from 'node:worker_threads';
 import { Registry } from 'prom-client';
 import { exportToPrometheus } from 'threadcache/metrics';
-// Imported before any worker starts, so that they all join this cache.
+import { loadSnapshot, saveSnapshot } from 'threadcache/snapshot';
 import { products } from './products.js';
 
-export async function startServer({ port = 0, threads = 3 } = {}) {
+/** Raise it when a product's fields change, so that no old snapshot is loaded. */
+const version = '1';
+
+/** It starts warm from the file `snapshot`, and saves the cache there as it closes. */
+export async function startServer({ snapshot, port = 0, threads = 3 }) {
+  const { entries: restored } = await loadSnapshot(products, snapshot, { version });
   const registry = new Registry();
   exportToPrometheus(products, { name: 'products', registry });
 
@@ -58,10 +63,12 @@ export async function startServer({ port = 0, threads = 3 } = {}) {
   return {
     url: `http://127.0.0.1:${server.address().port}`,
     workers,
+    restored,
     async close() {
       server.close();
       server.closeAllConnections();
       await Promise.all([...workers].map((worker) => worker.terminate()));
+      await saveSnapshot(products, snapshot, { version });
     },
   };
 }

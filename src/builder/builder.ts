@@ -1,7 +1,7 @@
 import type { Classes, Codec } from '../codec/types.js';
 import type { Loader, LoadFunction } from '../loading/types.js';
 import { brief } from '../support/brief.js';
-import { hasMethods, invalidOption, requireCount, requireOptions } from '../support/validation.js';
+import { hasMethods, invalidOption, requireOptions } from '../support/validation.js';
 import {
   checkComplete,
   PLAIN_OPTIONS,
@@ -21,6 +21,7 @@ import type {
   Duration,
   LoadingCache,
   RemovalListener,
+  Tags,
   Ticker,
 } from '../cache/types.js';
 
@@ -82,14 +83,21 @@ export class CacheBuilder<in out K = unknown, in out V = unknown> {
     return withThread(this, 'weigher', weigher);
   }
 
-  /** At most this much shared memory in entries, their overhead included: `'256MB'`. */
+  /**
+   * At most this much shared memory in entries, their overhead included: `'256MB'`. The cache holds at
+   * most 1.5 times this plus 1 MiB in all, or 3 times once an entry has passed a quarter of it.
+   */
   maximumBytes(size: ByteSize): CacheBuilder<K, V>;
   maximumBytes(size: ByteSize, unit?: unknown): CacheBuilder<K, V> {
     return withQuantity(this, 'maximumBytes', size, unit);
   }
 
-  /** `'adaptive'`, the default, weighs recency against frequency. `'lru'` is exact within a segment. */
-  evictionPolicy(policy: 'adaptive' | 'lru'): CacheBuilder<K, V> {
+  /**
+   * Which entry leaves a full cache. `'adaptive'`, the default, weighs recency against frequency.
+   * `'lru'` evicts the least recently used. `'cost'` keeps the entries that save the most load time
+   * for the room they take.
+   */
+  evictionPolicy(policy: 'adaptive' | 'lru' | 'cost'): CacheBuilder<K, V> {
     return withPlain(this, 'evictionPolicy', policy);
   }
 
@@ -115,6 +123,16 @@ export class CacheBuilder<in out K = unknown, in out V = unknown> {
     return withThread(this, 'expireAfter', lifetime);
   }
 
+  /** Gives each entry, as it is written, the tags that `invalidateTags` finds it by. */
+  tags(tagsOf: (key: K, value: V) => Tags): CacheBuilder<K, V>;
+  /** The same, taking the cache's types from `tagsOf`. */
+  tags<Key extends K, Value extends V>(
+    tagsOf: (key: Key, value: Value) => Tags,
+  ): CacheBuilder<Key, Value>;
+  tags(tagsOf: unknown): CacheBuilder<K, V> {
+    return withThread(this, 'tags', tagsOf);
+  }
+
   /**
    * A read of an entry older than `duration` starts a reload, and gets the old value meanwhile.
    * With `eager`, a timer starts the reload, read or not. Needs a loader.
@@ -123,20 +141,28 @@ export class CacheBuilder<in out K = unknown, in out V = unknown> {
     duration: Duration,
     options?: { eager?: boolean | undefined },
   ): CacheBuilder<K, V> {
-    const unit = typeof options === 'object' ? undefined : options;
-    const builder = withQuantity(this, 'refreshAfterWriteMs', duration, unit);
-    requireOptions(options, ['eager'], 'refreshAfterWrite');
-    const { eager = false } = options ?? {};
-    if (typeof eager !== 'boolean') {
-      throw invalidOption(`eager, of refreshAfterWrite, must be a boolean, not ${brief(eager)}.`);
-    }
-    return eager ? withPlain(builder, 'eagerRefresh', true) : builder;
+    const builder = withQuantity(this, 'refreshAfterWriteMs', duration, unitIn(options));
+    return withDetails(builder, 'refreshAfterWrite', options, { eager: 'eagerRefresh' });
   }
 
-  /** Keeps an expired entry out of sight this much longer, for `get` to return if the load fails. */
-  staleIfError(duration: Duration): CacheBuilder<K, V>;
-  staleIfError(duration: Duration, unit?: unknown): CacheBuilder<K, V> {
-    return withQuantity(this, 'staleIfErrorMs', duration, unit);
+  /**
+   * Keeps an expired entry out of sight this much longer, for `get` to return if the load fails.
+   * With `timeout`, also if the load takes that long, and at once while a failed load backs off.
+   */
+  staleIfError(
+    duration: Duration,
+    options?: { timeout?: Duration | undefined },
+  ): CacheBuilder<K, V> {
+    const builder = withQuantity(this, 'staleIfErrorMs', duration, unitIn(options));
+    return withDetails(builder, 'staleIfError', options, { timeout: 'staleIfErrorTimeoutMs' });
+  }
+
+  /**
+   * Shortens each write's lifetime and refresh time at random, by up to `share` of them, from 0 to
+   * 1. Entries that were written together then do not fall due together.
+   */
+  jitter(share: number): CacheBuilder<K, V> {
+    return withPlain(this, 'jitter', share);
   }
 
   /** Runs `cleanUp()` on a timer, so that an idle cache still reports and frees what expires. */
@@ -149,6 +175,20 @@ export class CacheBuilder<in out K = unknown, in out V = unknown> {
   loadTimeout(duration: Duration): CacheBuilder<K, V>;
   loadTimeout(duration: Duration, unit?: unknown): CacheBuilder<K, V> {
     return withQuantity(this, 'loadTimeoutMs', duration, unit);
+  }
+
+  /**
+   * Gathers the misses and reloads of `get`, from all threads, into calls of `loadAll`. A batch
+   * starts when it has `maxSize` keys (default 1,000), or `maxDelay` (default 1 ms) after its first.
+   */
+  batchLoads(options?: {
+    maxSize?: number | undefined;
+    maxDelay?: Duration | undefined;
+  }): CacheBuilder<K, V> {
+    return withDetails(withPlain(this, 'batchLoads', true), 'batchLoads', options, {
+      maxSize: 'batchMaxSize',
+      maxDelay: 'batchMaxDelayMs',
+    });
   }
 
   /** How many threads can write at once: the segments, rounded up to a power of two. Default 4. */
@@ -196,11 +236,14 @@ export class CacheBuilder<in out K = unknown, in out V = unknown> {
   }
 
   /**
-   * Building this name again, in this thread or in one started from it afterwards, joins the same
-   * memory. So import the module that builds the cache before starting workers.
+   * Building this name again, on any thread of the process, joins the same memory.
+   *
+   * @param options `replace` is for hot reload: if the cache of this name has other options, the
+   * name goes to a new, empty cache, in place of `CONFIG_MISMATCH`.
    */
-  shared(name: string): CacheBuilder<K, V> {
-    return withPlain(this, 'sharedName', name);
+  shared(name: string, options?: { replace?: boolean | undefined }): CacheBuilder<K, V> {
+    const builder = withPlain(this, 'sharedName', name);
+    return withDetails(builder, 'shared', options, { replace: 'sharedReplace' });
   }
 
   /**
@@ -209,16 +252,18 @@ export class CacheBuilder<in out K = unknown, in out V = unknown> {
    * @param moduleUrl The module that builds this cache: `import.meta.url` or `__filename`. It
    * cannot be the process's entry module.
    * @param options `threads` is the most threads, by default the available cores less one. `0`
-   * loads on the caller, for tests.
+   * loads on the caller, for tests. `maxQueue` is the most loads that wait for a thread: one more
+   * is `OVERLOADED`.
    */
   loaderPool(
     moduleUrl: string | URL,
-    options?: { threads?: number | undefined },
+    options?: { threads?: number | undefined; maxQueue?: number | undefined },
   ): CacheBuilder<K, V> {
     const builder = withPlain(this, 'poolModuleUrl', moduleUrl);
-    requireOptions(options, ['threads'], 'loaderPool');
-    if (options?.threads === undefined) return builder;
-    return withPlain(builder, 'poolThreads', requireCount(options.threads, "loaderPool's threads"));
+    return withDetails(builder, 'loaderPool', options, {
+      threads: 'poolThreads',
+      maxQueue: 'poolMaxQueue',
+    });
   }
 
   /** Reads in one thread share a deeply frozen copy of a value, which skips decoding. */
@@ -277,7 +322,7 @@ export class CacheBuilder<in out K = unknown, in out V = unknown> {
   build(loadOrLoader?: unknown): Cache<K, V> {
     const options = optionsOf<K, V>(this);
     const loader = loadOrLoader === undefined ? undefined : toLoader<K, V>(loadOrLoader);
-    checkComplete(options, loader !== undefined);
+    checkComplete(options, loader);
     return openCache(options, loader);
   }
 }
@@ -303,6 +348,32 @@ function withPlain<K, V>(
   value: unknown,
 ): CacheBuilder<K, V> {
   return construct(withPlainOption(optionsOf(builder), field, value));
+}
+
+/** Adds the options object of `method`, each of whose properties is a plain option of its own. */
+function withDetails<K, V>(
+  builder: CacheBuilder<K, V>,
+  method: string,
+  details: Record<string, unknown> | undefined,
+  fields: Record<string, PlainField>,
+): CacheBuilder<K, V> {
+  requireOptions(details, Object.keys(fields), method);
+  let options = optionsOf(builder);
+  for (const [name, field] of Object.entries(fields)) {
+    const value = details?.[name];
+    const isFlag = PLAIN_OPTIONS[field].kind === 'flag';
+    if (value === undefined || (isFlag && value === false)) continue;
+    if (isFlag && value !== true) {
+      throw invalidOption(`${name}, of ${method}, must be a boolean, not ${brief(value)}.`);
+    }
+    options = withPlainOption(options, field, value, `${method}'s ${name}`);
+  }
+  return construct(options);
+}
+
+/** A second argument that is no options object was meant as a unit. */
+function unitIn(options: unknown): unknown {
+  return typeof options === 'object' ? undefined : options;
 }
 
 /** The function that is added may narrow the builder's types. */

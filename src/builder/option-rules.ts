@@ -6,6 +6,7 @@
 import { checkClasses } from '../codec/classes.js';
 import type { Loader } from '../loading/types.js';
 import { brief } from '../support/brief.js';
+import { MAX_TIMER_MS } from '../support/limits.js';
 import { parseByteSize, parseDuration } from '../support/units.js';
 import {
   hasMethods,
@@ -17,15 +18,16 @@ import {
   requireName,
   requireOptions,
 } from '../support/validation.js';
-import type { CacheOptions, PlainOptions, ThreadOptions } from '../cache/options.js';
-import { refuseEntryModule, toModuleUrl } from './pool-module.js';
+import type { CacheOptions, ThreadOptions } from '../cache/options.js';
+import type { PlainOptions } from '../sharing/settings.js';
+import { checkPoolModule, toModuleUrl } from './pool-module.js';
 
 export type PlainField = keyof PlainOptions;
 export type ThreadField = keyof ThreadOptions<unknown, unknown>;
 type Field = PlainField | ThreadField;
 
 /** What kind of value a plain option has, which decides how a spec writes it. */
-export type OptionKind = 'count' | 'bytes' | 'duration' | 'word' | 'text' | 'flag';
+export type OptionKind = 'count' | 'bytes' | 'duration' | 'share' | 'word' | 'text' | 'flag';
 
 interface PlainOption<Value> {
   /** Its key in a spec, and its name in messages. */
@@ -46,9 +48,14 @@ export const PLAIN_OPTIONS: { [F in PlainField]-?: PlainOption<NonNullable<Plain
   refreshAfterWriteMs: { name: 'refreshAfterWrite', kind: 'duration', check: checkInterval },
   eagerRefresh: flag('eagerRefresh'),
   staleIfErrorMs: { name: 'staleIfError', kind: 'duration', check: parseDuration },
+  staleIfErrorTimeoutMs: { name: 'staleIfErrorTimeout', kind: 'duration', check: checkDelay },
+  jitter: { name: 'jitter', kind: 'share', check: checkShare },
   cleanUpEveryMs: { name: 'cleanUpEvery', kind: 'duration', check: checkInterval },
   loadTimeoutMs: { name: 'loadTimeout', kind: 'duration', check: checkInterval },
-  concurrencyLevel: { name: 'concurrencyLevel', kind: 'count', check: checkLevel },
+  batchLoads: flag('batchLoads'),
+  batchMaxSize: { name: 'batchMaxSize', kind: 'count', check: checkPositiveCount },
+  batchMaxDelayMs: { name: 'batchMaxDelay', kind: 'duration', check: checkDelay },
+  concurrencyLevel: { name: 'concurrencyLevel', kind: 'count', check: checkPositiveCount },
   initialCapacity: { name: 'initialCapacity', kind: 'count', check: requireCount },
   recordStats: flag('recordStats'),
   frozenValues: flag('frozenValues'),
@@ -56,13 +63,16 @@ export const PLAIN_OPTIONS: { [F in PlainField]-?: PlainOption<NonNullable<Plain
   weakValues: flag('weakValues'),
   softValues: flag('softValues'),
   sharedName: { name: 'shared', kind: 'text', check: requireName },
+  sharedReplace: flag('sharedReplace'),
   poolModuleUrl: { name: 'loaderPool', kind: 'text', check: toModuleUrl },
   poolThreads: { name: 'loaderPoolThreads', kind: 'count', check: requireCount },
+  poolMaxQueue: { name: 'loaderPoolMaxQueue', kind: 'count', check: checkLimit },
 };
 
 const THREAD_CHECKS: Record<ThreadField, (value: unknown, what: string) => void> = {
   weigher: requireFunction,
   expireAfter: requireFunction,
+  tags: requireFunction,
   removalListener: requireFunction,
   onError: requireFunction,
   ticker: (value, what) => requireMethods(value, ['read'], what),
@@ -93,9 +103,9 @@ export function withPlainOption<K, V>(
   options: CacheOptions<K, V>,
   field: PlainField,
   value: unknown,
+  what = PLAIN_OPTIONS[field].name,
 ): CacheOptions<K, V> {
-  const { name, check } = PLAIN_OPTIONS[field];
-  const checked = check(value, name);
+  const checked = PLAIN_OPTIONS[field].check(value, what);
   requireRoomFor(options, field);
   return { plain: { ...options.plain, [field]: checked }, thread: options.thread };
 }
@@ -114,7 +124,7 @@ export function withThreadOption<K, V>(
 /** Throws `INVALID_OPTION` if an option lacks something that it needs. */
 export function checkComplete<K, V>(
   { plain, thread }: CacheOptions<K, V>,
-  hasLoader: boolean,
+  loader: Loader<K, V> | undefined,
 ): void {
   if (plain.maximumWeight !== undefined && !thread.weigher) {
     throw invalidOption('maximumWeight needs a weigher. Add weigher((key, value) => weight).');
@@ -126,12 +136,15 @@ export function checkComplete<K, V>(
     throw invalidOption('loaderPool needs a name to find the cache by. Add shared(name).');
   }
   for (const field of ['refreshAfterWriteMs', 'poolModuleUrl'] as const) {
-    if (field in plain && !hasLoader) {
+    if (field in plain && !loader) {
       throw invalidOption(`${nameOf(field)} needs a loader. Pass one to build(load).`);
     }
   }
+  if (plain.batchLoads && !loader?.loadAll) {
+    throw invalidOption('batchLoads needs a loadAll to call. Pass build({ load, loadAll }).');
+  }
   if (plain.poolModuleUrl !== undefined && plain.poolThreads !== 0) {
-    refuseEntryModule(plain.poolModuleUrl);
+    checkPoolModule(plain.poolModuleUrl);
   }
 }
 
@@ -195,7 +208,7 @@ function checkByteLimit(value: unknown, what: string): number {
   return Math.min(value === Infinity ? Infinity : parseByteSize(value, what), LARGEST_COUNT);
 }
 
-function checkLevel(value: unknown, what: string): number {
+function checkPositiveCount(value: unknown, what: string): number {
   return requireCount(value, what, 1);
 }
 
@@ -205,7 +218,21 @@ function checkInterval(value: unknown, what: string): number {
   throw invalidOption(`${what} must be longer than zero. To turn it off, leave the option out.`);
 }
 
-function checkPolicy(value: unknown, what: string): 'adaptive' | 'lru' {
-  if (value === 'adaptive' || value === 'lru') return value;
-  throw invalidOption(`${what} must be 'adaptive' or 'lru', not ${brief(value)}.`);
+function checkDelay(value: unknown, what: string): number {
+  const delayMs = parseDuration(value, what);
+  if (delayMs <= MAX_TIMER_MS) return delayMs;
+  throw invalidOption(`${what} must be under 24 days, not ${brief(value)}. Try '100ms'.`);
+}
+
+function checkShare(value: unknown, what: string): number {
+  // Adding zero turns -0 into 0.
+  if (typeof value === 'number' && value >= 0 && value <= 1) return value + 0;
+  throw invalidOption(
+    `${what} must be a number from 0 to 1, such as 0.1 for 10%, not ${brief(value)}.`,
+  );
+}
+
+function checkPolicy(value: unknown, what: string): 'adaptive' | 'lru' | 'cost' {
+  if (value === 'adaptive' || value === 'lru' || value === 'cost') return value;
+  throw invalidOption(`${what} must be 'adaptive', 'lru' or 'cost', not ${brief(value)}.`);
 }

@@ -1,10 +1,10 @@
 import { realpathSync } from 'node:fs';
-import { createRequire } from 'node:module';
 import { isAbsolute, join, resolve } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { isMainThread } from 'node:worker_threads';
 import { brief } from '../support/brief.js';
 import { invalidOption } from '../support/validation.js';
+import { isBundledIntoCaller } from './bundles.js';
 
 const EVALUATES_TEXT = /^(-e|-p|-pe|--eval|--print)(=|$)/;
 /** What `tsx app` tries when Node's own rules find nothing. */
@@ -30,8 +30,17 @@ export function toModuleUrl(module: unknown): string {
   }
 }
 
+/** Throws `INVALID_OPTION` if a pool thread that imported the module would run the wrong code. */
+export function checkPoolModule(moduleUrl: string): void {
+  refuseEntryModule(moduleUrl);
+  if (!isBundledIntoCaller(moduleUrl)) return;
+  throw invalidOption(
+    `loaderPool was given ${fileURLToPath(moduleUrl)}, which is the source of this bundle, so the pool would run other code than was built. Mark the cache's module and threadcache external: with "externals" in webpack, or in Next by moving the module to a package that is listed in serverExternalPackages. Or pass { threads: 0 } to load on the calling thread.`,
+  );
+}
+
 /** Every pool thread imports the module, so the entry module would start the program again. */
-export function refuseEntryModule(moduleUrl: string): void {
+function refuseEntryModule(moduleUrl: string): void {
   const path = realPathOf(fileURLToPath(moduleUrl));
   if (path === undefined || path !== entryPath()) return;
   throw invalidOption(
@@ -46,6 +55,8 @@ function entryPath(): string | undefined {
   }
   const path = resolve(script);
   try {
+    // Not imported, or webpack would warn that it cannot follow it.
+    const { createRequire } = process.getBuiltinModule('node:module');
     // As Node found it: `node app` and `node .` name no file.
     return realPathOf(createRequire(path).resolve(path));
   } catch {

@@ -1,13 +1,19 @@
 /** Checks on what is passed to a cache's methods. */
-import type { Plan } from '../loading/host.js';
+import { type LoadTerms, USUAL_TERMS, type WriteTerms } from '../loading/terms.js';
 import type { LoadFunction } from '../loading/types.js';
 import { brief } from '../support/brief.js';
 import { CacheError } from '../support/errors.js';
 import { parseDuration } from '../support/units.js';
-import { invalidOption, requireFunction, requireOptions } from '../support/validation.js';
+import {
+  invalidOption,
+  isIterableObject,
+  requireFunction,
+  requireOptions,
+} from '../support/validation.js';
+import { entryTags } from './tags/check-tags.js';
 import type { GetOptions } from './types.js';
 
-const CALL_OPTIONS = ['ttl', 'signal'];
+const CALL_OPTIONS = ['ttl', 'tags', 'signal'];
 
 /** The keys of a bulk call. A string is iterable too, but is surely a mistake. */
 export function toKeyList<K>(keys: Iterable<K>, method: string): K[] {
@@ -34,6 +40,14 @@ export function ttlOf(options: GetOptions | undefined): number | undefined {
   return ttl === undefined ? undefined : parseDuration(ttl, 'ttl');
 }
 
+export function tagsOf(options: GetOptions | undefined): string[] | undefined {
+  return options?.tags === undefined ? undefined : entryTags(options.tags, () => "A call's tags");
+}
+
+export function writeTermsOf(options: GetOptions | undefined): WriteTerms {
+  return options === undefined ? USUAL_TERMS : { ttlMs: ttlOf(options), tags: tagsOf(options) };
+}
+
 /** The caller's signal. Throws its reason if it has already fired. */
 export function signalOf(options: GetOptions | undefined): AbortSignal | undefined {
   const signal = options === undefined ? undefined : checkedOptions(options).signal;
@@ -47,22 +61,16 @@ export function signalOf(options: GetOptions | undefined): AbortSignal | undefin
   return signal;
 }
 
-export function planOf<K, V>(
+export function termsOf<K, V>(
   load: LoadFunction<K, V> | undefined,
   options: GetOptions | undefined,
-): Plan<K, V> {
+): LoadTerms<K, V> {
   if (load !== undefined) requireFunction(load, 'load');
-  return { load, ttlMs: ttlOf(options) };
+  return { load, ttlMs: ttlOf(options), tags: tagsOf(options) };
 }
 
 /** A misspelt `ttl` would leave an entry for ever, so unknown names are refused. */
 function checkedOptions(options: GetOptions): GetOptions {
   requireOptions(options, CALL_OPTIONS, 'this call');
   return options;
-}
-
-function isIterableObject(value: unknown): boolean {
-  return (
-    typeof value === 'object' && !!value && Symbol.iterator in value && !(value instanceof String)
-  );
 }

@@ -1,13 +1,14 @@
 /** The object that users hold. It checks arguments, counts hits and misses, and delegates. */
 import { inspect, type InspectOptionsStylized } from 'node:util';
 import { closedError } from '../loading/errors.js';
-import type { Plan } from '../loading/host.js';
+import { type LoadTerms, USUAL_TERMS } from '../loading/terms.js';
 import type { LoadFunction } from '../loading/types.js';
 import { Counter } from '../memory/roster.js';
 import { Cause } from '../store/removal.js';
 import { requireOptions } from '../support/validation.js';
 import { getAll, getAllPresent } from './reads/bulk-reads.js';
-import { planOf, signalOf, toKeyList, toPairList, ttlOf } from './call-arguments.js';
+import type { CallName } from './reads/call-keys.js';
+import { termsOf, signalOf, toKeyList, toPairList, writeTermsOf } from './call-arguments.js';
 import type { Core } from './core.js';
 import { CORE } from './internals.js';
 import { MapView } from './map-view.js';
@@ -24,8 +25,6 @@ import type {
   WriteOptions,
 } from './types.js';
 
-const BY_LOADER = {};
-
 export class Facade<K, V> implements LoadingCache<K, V> {
   /** Dropped on close, so that a closed object keeps no shared memory alive. */
   #core: Core<K, V> | undefined;
@@ -34,6 +33,23 @@ export class Facade<K, V> implements LoadingCache<K, V> {
 
   constructor(core: Core<K, V>) {
     this.#core = core;
+  }
+
+  /** Has `cache` keep the results of memoized calls, and says whether it is one that can. */
+  static keepCalls(cache: unknown): cache is Facade<unknown, unknown> {
+    const core = cache instanceof Facade && #core in cache ? cache.#core : undefined;
+    if (!core || core.membership.settings.plain.weakKeys) return false;
+    core.reads.decoded.keepsCalls = true;
+    return true;
+  }
+
+  /** A hit on `[name, ...args]`, if this thread has kept its value. A miss is not counted. */
+  static keptCall<K, V>(cache: Facade<K, V>, name: CallName, args: unknown[]): V | undefined {
+    const core = cache.#core;
+    // A spy or a tracer on these methods must see every call.
+    if (!core || cache.get !== ownGet || cache.getSync !== ownGetSync) return undefined;
+    const value = core.reads.readKeptCall(name, args);
+    return value === undefined ? undefined : counted(core, value);
   }
 
   getIfPresent(key: K): V | undefined {
@@ -49,16 +65,16 @@ export class Facade<K, V> implements LoadingCache<K, V> {
     // Not an async function: a hit should make one promise at most.
     try {
       const core = this.#open();
-      let plan: Plan<K, V> = BY_LOADER;
+      let terms: LoadTerms<K, V> = USUAL_TERMS;
       let signal: AbortSignal | undefined;
       if (second !== undefined || third !== undefined) {
         const hasLoad = typeof second === 'function';
         const options = hasLoad ? third : (second ?? third);
-        plan = planOf(hasLoad ? second : undefined, options);
+        terms = termsOf(hasLoad ? second : undefined, options);
         signal = signalOf(options);
       }
-      const hit = counted(core, core.reads.readPromised(key, plan));
-      return hit ?? core.loads.get(core.locate(key), plan, signal);
+      const hit = counted(core, core.reads.readPromised(key, terms));
+      return hit ?? core.loads.get(core.locate(key), terms, signal);
     } catch (error) {
       return Promise.reject(error);
     }
@@ -74,9 +90,9 @@ export class Facade<K, V> implements LoadingCache<K, V> {
 
   getSync(key: K, load?: LoadFunction<K, V>, options?: WriteOptions): V {
     const core = this.#open();
-    const plan = (load ?? options) === undefined ? BY_LOADER : planOf(load, options);
-    const value = counted(core, core.reads.read(key, plan));
-    return value === undefined ? core.loads.getSync(core.locate(key), plan) : value;
+    const terms = (load ?? options) === undefined ? USUAL_TERMS : termsOf(load, options);
+    const value = counted(core, core.reads.read(key, terms));
+    return value === undefined ? core.loads.getSync(core.locate(key), terms) : value;
   }
 
   async getAll(keys: Keys<K>, options?: WaitOptions): Promise<Map<K, V>> {
@@ -90,7 +106,7 @@ export class Facade<K, V> implements LoadingCache<K, V> {
   }
 
   put(key: K, value: V, options?: WriteOptions): void {
-    this.#open().writes.put(key, value, ttlOf(options));
+    this.#open().writes.put(key, value, writeTermsOf(options));
   }
 
   putAll(entries: Iterable<readonly [K, V]>): void {
@@ -118,14 +134,14 @@ export class Facade<K, V> implements LoadingCache<K, V> {
   }
 
   stats(): CacheStats {
-    const { members } = this.#open().store;
+    const { roster } = this.#open().store;
     return new CacheStats(
-      members.total(Counter.HITS),
-      members.total(Counter.MISSES),
-      members.total(Counter.LOAD_SUCCESSES),
-      members.total(Counter.LOAD_FAILURES),
-      members.total(Counter.LOAD_TIME_MS),
-      members.total(Counter.EVICTIONS),
+      roster.total(Counter.HITS),
+      roster.total(Counter.MISSES),
+      roster.total(Counter.LOAD_SUCCESSES),
+      roster.total(Counter.LOAD_FAILURES),
+      roster.total(Counter.LOAD_TIME_MS),
+      roster.total(Counter.EVICTIONS),
     );
   }
 
@@ -181,9 +197,7 @@ export class Facade<K, V> implements LoadingCache<K, V> {
       maximumWeight,
       maximumBytes,
       usedBytes: core.store.usedBytes(),
-      hitRate: core.store.members.recordsStats
-        ? Number(this.stats().hitRate.toFixed(3))
-        : undefined,
+      hitRate: core.store.roster.recordsStats ? Number(this.stats().hitRate.toFixed(3)) : undefined,
     };
     const shown = Object.entries(summary).filter(([, value]) => value !== undefined);
     return `${core.loader ? 'LoadingCache' : 'Cache'} ${inspect(Object.fromEntries(shown), options)}`;
@@ -196,10 +210,12 @@ export class Facade<K, V> implements LoadingCache<K, V> {
   }
 }
 
+const { get: ownGet, getSync: ownGetSync } = Facade.prototype;
+
 /** Counts a read as a hit or a miss, and passes on its result. */
 function counted<K, V, T>(core: Core<K, V>, result: T | undefined): T | undefined {
   if (core.recordsStats) {
-    core.store.members.count(result === undefined ? Counter.MISSES : Counter.HITS, 1);
+    core.store.roster.count(result === undefined ? Counter.MISSES : Counter.HITS, 1);
   }
   return result;
 }

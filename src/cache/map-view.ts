@@ -4,13 +4,17 @@
  */
 import { inspect } from 'node:util';
 import { structurallyEqual } from '../codec/values/equality.js';
+import type { LocatedKey, WriteTerms } from '../loading/terms.js';
+import type { Draft } from '../store/records.js';
 import { Cause } from '../store/removal.js';
 import { ABSENT } from '../store/segment.js';
 import { brief } from '../support/brief.js';
 import { CacheError } from '../support/errors.js';
 import { requireFunction } from '../support/validation.js';
+import { writeTermsOf } from './call-arguments.js';
 import type { Core } from './core.js';
-import type { ConcurrentMap, ViewIterator } from './types.js';
+import type { Found } from './reads/reads.js';
+import type { ConcurrentMap, ViewIterator, WriteOptions } from './types.js';
 import { undefinedValue } from './writes.js';
 
 /** Iteration copies this much under one hold of a lock. */
@@ -49,8 +53,8 @@ export class MapView<K, V> implements ConcurrentMap<K, V> {
     return isWeak ? core.peek(located) !== undefined : core.reads.has(located);
   }
 
-  set(key: K, value: V): this {
-    this.#core().writes.put(key, value, undefined);
+  set(key: K, value: V, options?: WriteOptions): this {
+    this.#core().writes.put(key, value, writeTermsOf(options));
     return this;
   }
 
@@ -97,9 +101,9 @@ export class MapView<K, V> implements ConcurrentMap<K, V> {
     for (const [key, value] of this.entries()) visit.call(thisArg, value, key, this);
   }
 
-  putIfAbsent(key: K, value: V): V | undefined {
+  putIfAbsent(key: K, value: V, options?: WriteOptions): V | undefined {
     requireValue(key, value);
-    return this.#update(key, (old) => (old === undefined ? value : KEEP)).before;
+    return this.#update(key, (old) => (old === undefined ? value : KEEP), options).before;
   }
 
   replace(key: K, value: V): V | undefined;
@@ -117,22 +121,31 @@ export class MapView<K, V> implements ConcurrentMap<K, V> {
     if (expected.length === 0) return this.#update(key, () => undefined).before;
     const decide = (old: V | undefined): undefined | typeof KEEP =>
       this.#isEqual(old, expected[0]) ? undefined : KEEP;
-    return this.#update(key, decide, false).isChanged;
+    return this.#update(key, decide, undefined, false).isChanged;
   }
 
-  compute(key: K, remap: (key: K, oldValue: V | undefined) => V | undefined): V | undefined {
+  compute(
+    key: K,
+    remap: (key: K, oldValue: V | undefined) => V | undefined,
+    options?: WriteOptions,
+  ): V | undefined {
     requireFunction(remap, 'compute');
-    return this.#update(key, (old) => remap(key, old)).after;
+    return this.#update(key, (old) => remap(key, old), options).after;
   }
 
-  computeIfAbsent(key: K, create: (key: K) => V): V;
-  computeIfAbsent(key: K, create: (key: K) => V | undefined): V | undefined;
-  computeIfAbsent(key: K, create: (key: K) => V | undefined): V | undefined {
+  computeIfAbsent(key: K, create: (key: K) => V, options?: WriteOptions): V;
+  computeIfAbsent(key: K, create: (key: K) => V | undefined, options?: WriteOptions): V | undefined;
+  computeIfAbsent(
+    key: K,
+    create: (key: K) => V | undefined,
+    options?: WriteOptions,
+  ): V | undefined {
     requireFunction(create, 'computeIfAbsent');
-    return this.#update(key, (old) => {
+    const decide = (old: V | undefined): V | typeof KEEP => {
       const created = old === undefined ? create(key) : undefined;
       return created === undefined ? KEEP : created;
-    }).after;
+    };
+    return this.#update(key, decide, options).after;
   }
 
   computeIfPresent(key: K, remap: (key: K, oldValue: V) => V | undefined): V | undefined {
@@ -140,12 +153,23 @@ export class MapView<K, V> implements ConcurrentMap<K, V> {
     return this.#update(key, (old) => (old === undefined ? KEEP : remap(key, old))).after;
   }
 
-  merge(key: K, value: V, combine: (oldValue: V, value: V) => V): V;
-  merge(key: K, value: V, combine: (oldValue: V, value: V) => V | undefined): V | undefined;
-  merge(key: K, value: V, combine: (oldValue: V, value: V) => V | undefined): V | undefined {
+  merge(key: K, value: V, combine: (oldValue: V, value: V) => V, options?: WriteOptions): V;
+  merge(
+    key: K,
+    value: V,
+    combine: (oldValue: V, value: V) => V | undefined,
+    options?: WriteOptions,
+  ): V | undefined;
+  merge(
+    key: K,
+    value: V,
+    combine: (oldValue: V, value: V) => V | undefined,
+    options?: WriteOptions,
+  ): V | undefined {
     requireValue(key, value);
     requireFunction(combine, 'merge');
-    return this.#update(key, (old) => (old === undefined ? value : combine(old, value))).after;
+    return this.#update(key, (old) => (old === undefined ? value : combine(old, value)), options)
+      .after;
   }
 
   get [Symbol.toStringTag](): string {
@@ -164,9 +188,11 @@ export class MapView<K, V> implements ConcurrentMap<K, V> {
   #update(
     key: K,
     decide: (old: V | undefined) => V | undefined | typeof KEEP,
+    options?: WriteOptions,
     keepingIsAccess = true,
   ): { before: V | undefined; after: V | undefined; isChanged: boolean } {
     const core = this.#core();
+    const terms = writeTermsOf(options);
     const located = core.locate(key);
     for (let runsThatWrote = 0; ;) {
       const found = core.reads.find(located);
@@ -184,7 +210,7 @@ export class MapView<K, V> implements ConcurrentMap<K, V> {
       const isChanged =
         after === undefined
           ? core.writes.remove(located, Cause.EXPLICIT, expected)
-          : core.writes.write(core.draft(located, after), expected);
+          : core.writes.write(draftOf(core, located, after, terms, found), expected);
       if (isChanged) return { before, after, isChanged };
     }
   }
@@ -195,6 +221,25 @@ export class MapView<K, V> implements ConcurrentMap<K, V> {
     if (membership.settings.plain.weakValues) return present === expected;
     return structurallyEqual(present, expected, options);
   }
+}
+
+/** A `ttl` is for an entry that the update creates, so that counting does not move its window. */
+function draftOf<K, V>(
+  core: Core<K, V>,
+  key: LocatedKey<K>,
+  value: V,
+  terms: WriteTerms,
+  found: Found<V> | undefined,
+): Draft {
+  const draft = core.writes.draft(
+    key.key,
+    key,
+    value,
+    terms,
+    found && core.writes.tagsOfEntry(key),
+  );
+  if (found && terms.ttlMs !== undefined) draft.deadlineMs = found.deadlineMs;
+  return draft;
 }
 
 function writesOwnKey(key: unknown): CacheError {

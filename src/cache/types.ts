@@ -3,10 +3,10 @@
 import type { Classes, Codec } from '../codec/types.js';
 import type { LoadContext, Loader, LoadFunction } from '../loading/types.js';
 import type { ByteSize, Duration } from '../support/units.js';
-import type { RemovalCause } from './removals/removals.js';
+import type { RemovalListener, RemovalNotification } from './removals/removals.js';
 import type { CacheStats } from './stats.js';
 
-export type { ByteSize, Duration };
+export type { ByteSize, Duration, RemovalListener, RemovalNotification };
 
 /** Several keys: an array, a `Set` or any other iterable, but not a bare string. */
 export type Keys<K> = Iterable<K> & object;
@@ -17,27 +17,15 @@ export interface Ticker {
   read(): number;
 }
 
-/** An entry that has left a cache, and why. */
-export interface RemovalNotification<K, V> {
-  /** `undefined` only when a weak key has been collected. */
-  readonly key: K;
-  /** `undefined` only when a weak value has been collected. */
-  readonly value: V;
-  readonly cause: RemovalCause;
-  /** Whether the cache chose to remove it: the cause is `EXPIRED`, `SIZE` or `COLLECTED`. */
-  readonly wasEvicted: boolean;
-}
-
-/**
- * Hears of each removal, once in the whole process and outside any lock. It may use the cache.
- * What it throws, and a promise of its own that rejects, go to `onError`.
- */
-export type RemovalListener<K, V> = (notification: RemovalNotification<K, V>) => unknown;
+/** Tags in an array or another iterable. A bare string is refused, since it is surely a mistake. */
+export type Tags = Iterable<string> & object;
 
 /** Options of a call that stores a value. */
 export interface WriteOptions {
   /** The lifetime of this write, in place of `expireAfterWrite` and `expireAfter`. */
   ttl?: Duration | undefined;
+  /** What `invalidateTags` finds the entry by, in place of what the builder's `tags` would give. */
+  tags?: Tags | undefined;
 }
 
 /** Options of a call that may wait for a load. */
@@ -88,6 +76,8 @@ export interface AttachOptions<K, V> {
   weigher?: ((key: K, value: V) => number) | undefined;
   /** Required if the cache was built with one. */
   expireAfter?: ((key: K, value: V) => Duration) | undefined;
+  /** Required if the cache was built with one. */
+  tags?: ((key: K, value: V) => Tags) | undefined;
   /** Without one, removals are sent to the listener of the thread that built the cache. */
   removalListener?: RemovalListener<K, V> | undefined;
   /** Gets the errors that have no caller to throw to. */
@@ -217,7 +207,7 @@ export interface ConcurrentMap<K, V> extends Iterable<[K, V]> {
   /** Whether `key` is present. Does not count as access. */
   has(key: K): boolean;
   /** Stores `value`. */
-  set(key: K, value: V): this;
+  set(key: K, value: V, options?: WriteOptions): this;
   /** Removes `key`, and says whether it was present. */
   delete(key: K): boolean;
   /** Removes every entry. */
@@ -230,7 +220,7 @@ export interface ConcurrentMap<K, V> extends Iterable<[K, V]> {
   forEach(visit: (value: V, key: K, map: ConcurrentMap<K, V>) => void, thisArg?: unknown): void;
 
   /** Stores `value` if `key` is absent. Returns the value that was present. */
-  putIfAbsent(key: K, value: V): V | undefined;
+  putIfAbsent(key: K, value: V, options?: WriteOptions): V | undefined;
 
   /** Stores `value` if `key` is present. Returns the previous value. */
   replace(key: K, value: V): V | undefined;
@@ -242,19 +232,35 @@ export interface ConcurrentMap<K, V> extends Iterable<[K, V]> {
   /** Removes `key` if its value is structurally equal to `expected`. */
   remove(key: K, expected: V): boolean;
 
-  /** Stores and returns what `remap` returns. `undefined` removes the entry. */
-  compute(key: K, remap: (key: K, oldValue: V | undefined) => V | undefined): V | undefined;
+  /**
+   * Stores and returns what `remap` returns. `undefined` removes the entry. With a `ttl`, a new entry
+   * gets it and a present one keeps its deadline. Without, the cache's own lifetime starts again.
+   */
+  compute(
+    key: K,
+    remap: (key: K, oldValue: V | undefined) => V | undefined,
+    options?: WriteOptions,
+  ): V | undefined;
 
   /** Returns the present value, or else stores and returns what `create` returns. */
-  computeIfAbsent(key: K, create: (key: K) => V): V;
+  computeIfAbsent(key: K, create: (key: K) => V, options?: WriteOptions): V;
   /** The same, where `undefined` from `create` stores nothing. */
-  computeIfAbsent(key: K, create: (key: K) => V | undefined): V | undefined;
+  computeIfAbsent(key: K, create: (key: K) => V | undefined, options?: WriteOptions): V | undefined;
 
   /** If `key` is present, stores and returns what `remap` returns. `undefined` removes it. */
   computeIfPresent(key: K, remap: (key: K, oldValue: V) => V | undefined): V | undefined;
 
-  /** Stores `value` if `key` is absent, or else what `combine` returns. Returns the new value. */
-  merge(key: K, value: V, combine: (oldValue: V, value: V) => V): V;
+  /**
+   * Stores `value` if `key` is absent, or else what `combine` returns. Returns the new value. With a
+   * `ttl`, a new entry gets it and a present one keeps its deadline. Without, the cache's own
+   * lifetime starts again.
+   */
+  merge(key: K, value: V, combine: (oldValue: V, value: V) => V, options?: WriteOptions): V;
   /** The same, where `undefined` from `combine` removes the entry. */
-  merge(key: K, value: V, combine: (oldValue: V, value: V) => V | undefined): V | undefined;
+  merge(
+    key: K,
+    value: V,
+    combine: (oldValue: V, value: V) => V | undefined,
+    options?: WriteOptions,
+  ): V | undefined;
 }

@@ -3,10 +3,10 @@
  * store holds a number that stands for it.
  */
 import { createKeyCodec } from '../codec/keys/keys.js';
-import type { KeyCodec, ValueCodec } from '../codec/types.js';
+import type { Decoded, KeyCodec, ValueCodec } from '../codec/types.js';
 import { brief } from '../support/brief.js';
 import { CacheError } from '../support/errors.js';
-import type { Packet } from '../support/packet.js';
+import { Packet } from '../support/packet.js';
 
 /** One that the value codec does not use. */
 const WEAK_VALUE_TAG = 15;
@@ -52,7 +52,7 @@ class WeakTable<T> {
 
 /** Keys compared by identity. A collected key decodes as `undefined`. */
 export class WeakKeys<K> implements KeyCodec<K> {
-  private readonly packets = new WeakMap<object, Packet>();
+  private readonly idsByKey = new WeakMap<object, number>();
   private readonly table: WeakTable<K>;
 
   constructor(removeKey: (key: Packet) => void) {
@@ -61,9 +61,9 @@ export class WeakKeys<K> implements KeyCodec<K> {
 
   encode(key: K): Packet {
     if (!isObject(key)) throw notAnObject('INVALID_KEY', 'weakKeys', key);
-    let packet = this.packets.get(key);
-    if (!packet) this.packets.set(key, (packet = ids.encode(this.table.add(key)).copy()));
-    return packet;
+    let id = this.idsByKey.get(key);
+    if (id === undefined) this.idsByKey.set(key, (id = this.table.add(key)));
+    return ids.encode(id).copy();
   }
 
   decode(packet: Packet): K {
@@ -77,7 +77,8 @@ export class WeakKeys<K> implements KeyCodec<K> {
 
 /** Values returned as the very object. A collected value decodes as `undefined`. */
 export class WeakValues<V> implements ValueCodec<V> {
-  private readonly keysById = new Map<number, Packet>();
+  /** As Latin-1 text, since each packet would keep a whole slab alive. */
+  private readonly keysById = new Map<number, string>();
   private readonly table: WeakTable<V>;
 
   /** `removeValue` must remove the key's entry only if it still holds that value. */
@@ -85,7 +86,7 @@ export class WeakValues<V> implements ValueCodec<V> {
     this.table = new WeakTable((id) => {
       const key = this.keysById.get(id);
       this.keysById.delete(id);
-      if (key) removeValue(key, valuePacket(id));
+      if (key) removeValue(Packet.from(Buffer.from(key, 'latin1')), valuePacket(id));
     });
   }
 
@@ -96,11 +97,16 @@ export class WeakValues<V> implements ValueCodec<V> {
   }
 
   bind(value: Packet, key: Packet): void {
-    this.keysById.set(ids.decode(value), key.copy());
+    this.keysById.set(ids.decode(value), key.view().toString('latin1'));
   }
 
   decode(packet: Packet): V {
     return this.table.get(ids.decode(packet));
+  }
+
+  /** The program's own object is never frozen. */
+  decodeFrozen(packet: Packet): Decoded<V> {
+    return { value: this.decode(packet), isFrozen: false, heapBytes: 0 };
   }
 
   /** Call once a value has left the cache and has been reported. */

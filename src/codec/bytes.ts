@@ -12,7 +12,7 @@
 import { MAX_ENTRY_BYTES } from '../support/limits.js';
 import { Packet } from '../support/packet.js';
 import { type Subject, tooLarge, unreadable } from './refusals.js';
-import { isLatin1, LONGEST_LOOP_TEXT, type TextBuffer, textBuffer } from './text.js';
+import { isLatin1, LONGEST_LOOP_TEXT, parseBigInt, type TextBuffer, textBuffer } from './text.js';
 
 const FIRST_BUFFER_BYTES = 1024;
 const LARGEST_KEPT_BUFFER_BYTES = 2 ** 20;
@@ -21,12 +21,21 @@ const LONGEST_LOOP_COPY_BYTES = 64;
 /** Taken while in use, since a getter may start another encoding in the middle of this one. */
 let spareBuffer: TextBuffer | undefined;
 
+export type FieldWriter = Omit<ByteWriter, 'finish'>;
+
 /** A growing run of fields. Throws `LIMIT_EXCEEDED` before it outgrows an entry. */
 export class ByteWriter {
   length = 0;
   private buffer: TextBuffer;
 
-  constructor(private readonly subject: Subject) {
+  /**
+   * `measure` gives the whole length. It is asked once that proves to be large, so that what is too
+   * large is refused before any memory is taken for it.
+   */
+  constructor(
+    private readonly subject: Subject,
+    private measure?: () => number,
+  ) {
     this.buffer = spareBuffer ?? (Buffer.allocUnsafeSlow(FIRST_BUFFER_BYTES) as TextBuffer);
     spareBuffer = undefined;
   }
@@ -78,6 +87,11 @@ export class ByteWriter {
     this.text(value.toString(16));
   }
 
+  zeros(count: number): void {
+    const at = this.advance(count);
+    this.buffer.fill(0, at, at + count);
+  }
+
   /** Writes again what was written from `start` to `end`. */
   repeat(start: number, end: number): void {
     const at = this.advance(end - start);
@@ -116,9 +130,62 @@ export class ByteWriter {
 
   private grow(neededBytes: number): void {
     if (neededBytes > MAX_ENTRY_BYTES) throw tooLarge(this.subject);
-    const larger = Buffer.allocUnsafeSlow(Math.min(2 * neededBytes, MAX_ENTRY_BYTES));
+    let sizeBytes = Math.min(2 * neededBytes, MAX_ENTRY_BYTES);
+    if (this.measure && neededBytes > LARGEST_KEPT_BUFFER_BYTES) {
+      sizeBytes = Math.max(neededBytes, this.measure());
+      this.measure = undefined;
+    }
+    const larger = Buffer.allocUnsafeSlow(sizeBytes);
     this.buffer.copy(larger, 0, 0, this.length);
     this.buffer = larger as TextBuffer;
+  }
+}
+
+/** Counts the bytes that a `ByteWriter` would write, and refuses as it would. */
+export class ByteCounter implements FieldWriter {
+  length = 0;
+
+  constructor(private readonly subject: Subject) {}
+
+  byte(): void {
+    this.zeros(1);
+  }
+
+  count(value: number): void {
+    for (; value > 127; value = Math.floor(value / 128)) this.byte();
+    this.byte();
+  }
+
+  int32(): void {
+    this.zeros(4);
+  }
+
+  float(): void {
+    this.zeros(8);
+  }
+
+  blob({ length }: Uint8Array): void {
+    this.count(length);
+    this.zeros(length);
+  }
+
+  text(text: string): void {
+    this.count(2 * text.length);
+    this.zeros(text.length);
+    if (!isLatin1(text)) this.zeros(text.length);
+  }
+
+  bigint(value: bigint): void {
+    this.text(value.toString(16));
+  }
+
+  zeros(count: number): void {
+    this.length += count;
+    if (this.length > MAX_ENTRY_BYTES) throw tooLarge(this.subject);
+  }
+
+  repeat(start: number, end: number): void {
+    this.zeros(end - start);
   }
 }
 
@@ -173,8 +240,37 @@ export class ByteReader {
   }
 
   bigint(): bigint {
-    const digits = this.text();
-    return digits[0] === '-' ? -BigInt(`0x${digits.slice(1)}`) : BigInt(`0x${digits}`);
+    return parseBigInt(this.text());
+  }
+
+  position(): number {
+    return this.at;
+  }
+
+  leftBytes(): number {
+    return this.end - this.at;
+  }
+
+  /** Skips up to `most` bytes of zero, and says how many. */
+  skipZeros(most: number): number {
+    const { buffer, at: start } = this;
+    const end = Math.min(start + most, this.end);
+    let at = start;
+    while (at < end && buffer[at] === 0) at++;
+    this.at = at;
+    return at - start;
+  }
+
+  /** Skips the next bytes if they are those between two earlier positions, and says whether. */
+  skipRepeat(start: number, end: number): boolean {
+    const { buffer, at } = this;
+    const length = end - start;
+    if (length > this.leftBytes()) return false;
+    const loopBytes = Math.min(length, LONGEST_LOOP_COPY_BYTES);
+    for (let i = 0; i < loopBytes; i++) if (buffer[start + i] !== buffer[at + i]) return false;
+    if (buffer.compare(buffer, start, end, at, at + length) !== 0) return false;
+    this.at += length;
+    return true;
   }
 
   private advance(sizeBytes: number): number {

@@ -1,30 +1,36 @@
 /**
  * A loader's error, copied for waiters on other threads. Unlike a value, it is never refused:
  * whatever cannot be copied is left out, and a class that cannot be restored gives way to the
- * built-in class above it. The packet holds two blobs in the exact format: a copy that uses the
+ * built-in class above it. The packet holds two tapes as blobs: a copy that uses the
  * writer's registered classes (empty if it has none), and one that any thread can read.
  */
-import { types } from 'node:util';
 import { brief } from '../support/brief.js';
 import { Packet } from '../support/packet.js';
 import { ByteReader, ByteWriter } from './bytes.js';
 import { ClassRegistry } from './classes.js';
-import { END_OF_PROPERTIES } from './kinds/kinds.js';
-import { ExactReader } from './kinds/object-reader.js';
-import { ExactWriter } from './kinds/object-writer.js';
 import { isErrorClass, nearestKnownClass } from './kinds/known-classes.js';
-import { prototypeOf } from './objects.js';
+import { isError, prototypeOf } from './objects.js';
+import { OMITTED } from './tape/tape-format.js';
+import { TapeReader } from './tape/tape-reader.js';
+import { TapeWriter } from './tape/tape-writer.js';
 import type { Classes } from './types.js';
 
 /** So that both copies together stay well inside an entry's limit. */
 const LARGEST_COPY_BYTES = 64 * 2 ** 20;
 const ESSENTIALS = ['name', 'message', 'stack', 'cause'] as const;
 
-class ErrorWriter extends ExactWriter {
+class ErrorWriter extends TapeWriter {
+  /** Only the reader of an object that may be referred to expects a property to be left out. */
+  protected override writeObject(object: object): void {
+    const tagOffset = this.fields.offset();
+    super.writeObject(object);
+    if (this.isForgiven(object)) this.fields.flagAsReferenced(tagOffset);
+  }
+
   protected override writeHeader(object: object): number {
-    let type = 0;
+    let kind = 0;
     if (!this.isForgiven(object)) return super.writeHeader(object);
-    if (this.attempt(() => (type = super.writeHeader(object)))) return type;
+    if (this.attempt(() => (kind = super.writeHeader(object)))) return kind;
     const known = nearestKnownClass(prototypeOf(object));
     return this.writeHeaderAs(
       isErrorClass(known) ? known : isError(object) ? 'Error' : 'Object',
@@ -34,13 +40,11 @@ class ErrorWriter extends ExactWriter {
 
   protected override writeProperties(object: object, names: string[]): void {
     if (!this.isForgiven(object)) return super.writeProperties(object, names);
+    this.writeNames(names);
     for (const name of names) {
-      this.attempt(() => {
-        this.writeName(name);
-        this.writeChild(name, Reflect.get(object, name));
-      });
+      const isWritten = this.attempt(() => this.writeChild(name, Reflect.get(object, name)));
+      if (!isWritten) this.fields.byte(OMITTED);
     }
-    this.bytes.count(END_OF_PROPERTIES);
   }
 
   /** Adds what the error inherits from a class that may not come with it. */
@@ -63,19 +67,19 @@ class ErrorWriter extends ExactWriter {
 
   /** Runs `write`, and takes back everything it did if it throws or writes too much. */
   private attempt(write: () => unknown): boolean {
-    const { bytes, path, unfinished, objectNumbers, nameNumbers } = this;
-    const before = [bytes.length, path.length, unfinished.length];
-    const objectCount = objectNumbers.size;
-    const nameCount = nameNumbers.size;
+    const { fields, path, instances, met } = this;
+    const mark = fields.mark();
+    const before = [path.length, instances.length];
+    const objectCount = met.size;
     try {
       write();
-      if (bytes.length <= LARGEST_COPY_BYTES) return true;
+      if (fields.mark().reduce((sum, length) => sum + length) <= LARGEST_COPY_BYTES) return true;
     } catch {
       // Left out, like a part that is too large.
     }
-    [bytes.length, path.length, unfinished.length] = before;
-    truncate(objectNumbers, objectCount);
-    truncate(nameNumbers, nameCount);
+    fields.rewind(mark);
+    [path.length, instances.length] = before;
+    met.truncate(objectCount);
     return false;
   }
 }
@@ -108,17 +112,15 @@ export function decodeError(packet: Packet, classes?: Classes): unknown {
 
 function tryCopy(error: unknown, classes?: Classes): Uint8Array | undefined {
   try {
-    const bytes = new ByteWriter('value');
-    new ErrorWriter(bytes, ClassRegistry.of(classes)).write(error);
-    return bytes.length <= LARGEST_COPY_BYTES ? bytes.finish(0).view() : undefined;
+    const packet = new ErrorWriter(ClassRegistry.of(classes)).encode(error);
+    return packet.length <= LARGEST_COPY_BYTES ? packet.copy().view() : undefined;
   } catch {
     return undefined;
   }
 }
 
 function readCopy(copy: Uint8Array, classes?: Classes): unknown {
-  const bytes = new ByteReader(Packet.from(copy), 'value');
-  return new ExactReader(bytes, ClassRegistry.of(classes)).read();
+  return new TapeReader(Packet.from(copy), ClassRegistry.of(classes), undefined, false).read();
 }
 
 function standIn(thrown: unknown): Error {
@@ -128,13 +130,4 @@ function standIn(thrown: unknown): Error {
   } catch {
     return new Error(message);
   }
-}
-
-function isError(object: object): boolean {
-  return object instanceof Error || types.isNativeError(object);
-}
-
-function truncate(numbers: Map<unknown, number>, size: number): void {
-  if (numbers.size === size) return;
-  for (const [key, number] of numbers) if (number >= size) numbers.delete(key);
 }

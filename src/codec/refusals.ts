@@ -41,6 +41,18 @@ export function invalid(
   );
 }
 
+/** How to register a class with an `encode`. */
+export function encodedClassAdvice(name: string | undefined): string {
+  const label = name !== undefined && IDENTIFIER.test(name) ? name : 'Name';
+  const advice = `classes({ ${label}: { class: ${label}, encode, decode } })`;
+  return isImportable(name) ? advice : `${advice}, where ${label} is the instance's constructor`;
+}
+
+/** Whether a program is likely to know a class by this name. One letter or two is a minifier's. */
+export function isImportable(name: string | undefined): name is string {
+  return name !== undefined && name.length > 2 && IDENTIFIER.test(name);
+}
+
 export function tooLarge(subject: Subject): CacheError {
   const remedy = subject === 'key' ? 'Use a hash of it as the key' : 'Split it over several keys';
   return new CacheError(

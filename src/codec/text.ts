@@ -14,9 +14,18 @@ export interface TextBuffer extends Buffer {
 export const LONGEST_LOOP_TEXT = 32;
 
 const BEYOND_LATIN1 = /[\u0100-\uffff]/;
+const ANYTHING = /^/;
 
 export function isLatin1(text: string): boolean {
-  return !BEYOND_LATIN1.test(text);
+  if (!BEYOND_LATIN1.test(text)) return true;
+  // `RegExp.input` keeps the last text that matched, and all of any text that it was cut from.
+  ANYTHING.test('');
+  return false;
+}
+
+/** The inverse of `toString(16)`. */
+export function parseBigInt(digits: string): bigint {
+  return digits[0] === '-' ? -BigInt(`0x${digits.slice(1)}`) : BigInt(`0x${digits}`);
 }
 
 export function textBuffer(packet: Packet): TextBuffer {

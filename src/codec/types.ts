@@ -19,6 +19,12 @@ export interface Codec<V> {
   decode(bytes: Uint8Array): V;
 }
 
+/** The options that decide how values are encoded. */
+export interface ValueOptions<V> {
+  classes?: Classes;
+  codec?: Codec<V>;
+}
+
 /** Turns keys into bytes that are equal exactly when the keys are the same entry. */
 export interface KeyCodec<K> {
   /** The packet of a primitive is scratch, good until the next `encode`; an object's is its own. */
@@ -32,12 +38,25 @@ export interface ValueCodec<V> {
   encode(value: V): Packet;
   /** Returns a value that shares nothing with `packet`, which may be scratch. */
   decode(packet: Packet): V;
+  /** The same, deeply frozen if freezing can protect all of it. If not, none of it is frozen. */
+  decodeFrozen(packet: Packet): Decoded<V>;
+}
+
+/** What `decodeFrozen` made. */
+export interface Decoded<V> {
+  value: V;
+  /** Whether nobody can change the value, so that reads may share it. */
+  isFrozen: boolean;
+  /** Roughly what a frozen value holds of the heap, erring high. 0 for any other. */
+  heapBytes: number;
 }
 
 /** An append-only list in shared memory, where the threads of a cache agree on object shapes. */
 export interface ShapeTable {
+  /** Takes no lock, so it may count a shape that is being added. */
+  length(): number;
   /** The shapes from position `from` on. Takes a lock. */
   readFrom(from: number): string[];
-  /** Adds `shapes` if the list still has `expectedLength` items, and says whether it did. */
-  append(expectedLength: number, shapes: string[]): boolean;
+  /** Adds `shape` if the list still has `expectedLength` items, and memory is not refused. */
+  append(expectedLength: number, shape: string): void;
 }

@@ -2,8 +2,8 @@
 import { decodeError } from '../codec/errors.js';
 import type { Classes } from '../codec/types.js';
 import { OutOfMemory } from '../memory/backing.js';
-import { type LoadResult, Outcome } from '../store/claims.js';
-import { brief } from '../support/brief.js';
+import { type LoadResult, Outcome } from './claims/claim-records.js';
+import { brief, reasonOf } from '../support/brief.js';
 import { CacheError } from '../support/errors.js';
 import { poolThread } from './pool/pool-thread.js';
 
@@ -42,6 +42,24 @@ export function timedOut(key: unknown, timeoutMs: number | undefined): CacheErro
   );
 }
 
+export function overloaded(key: unknown, maxQueue: number): CacheError {
+  return new CacheError(
+    'OVERLOADED',
+    `Key ${brief(key)} was not loaded: the loader pool's queue is at its maxQueue of ${maxQueue}. ` +
+      'Try again later, or raise maxQueue or threads.',
+  );
+}
+
+/** `cause` is the thread's uncaught error, or one that gives its exit code or its lack of memory. */
+export function poolThreadDied(cause: unknown): CacheError {
+  return new CacheError(
+    'LOADER_DIED',
+    `Two pool threads in a row ended while loading this key, the second with: ${reasonOf(cause)}. ` +
+      'Keep the loader from exiting, running out of memory or leaving an error uncaught.',
+    { cause },
+  );
+}
+
 export function recursiveLoad(key: unknown): CacheError {
   return new CacheError(
     'RECURSIVE_LOAD',
@@ -59,6 +77,10 @@ export function wouldBlock(key: unknown): CacheError {
     `getSync(${brief(key)}) would wait for ever: the value depends on the event loop of this ` +
       `thread, or of one that is waiting for it. ${remedy}`,
   );
+}
+
+export function isWouldBlock(error: unknown): boolean {
+  return error instanceof CacheError && error.code === 'WOULD_BLOCK';
 }
 
 /** The error that a waiter throws for another thread's failed load. */

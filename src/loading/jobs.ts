@@ -2,86 +2,117 @@
  * A job asks another thread, in the pool or the creator, to run queued claims. It is only a pointer:
  * a claim that has been started or freed meanwhile is skipped, so a job posted twice does no harm.
  *
- *   float 0   then, for each claim     the packet's tag
- *   TTL_MS    SEGMENT  ROW  ID         IS_RELOAD + IS_BULK
+ *   float 0  1           then      then, for each claim            the packet's tag
+ *   TTL_MS   TAGS_BYTES  the tags  SEGMENT  ROW  ID  IS_RELOAD     IS_BULK
+ *
+ * The first two are NaN where the call gave none.
  */
-import { performance } from 'node:perf_hooks';
 import { encodeError } from '../codec/errors.js';
-import { Outcome } from '../store/claims.js';
-import type { Ticket } from '../store/load-board.js';
-import type { Mailbox } from '../store/mailbox.js';
+import type { Mailbox } from '../memory/mailbox.js';
 import { LoadTally } from '../memory/roster.js';
-import type { Store } from '../store/store.js';
-import { Packet } from '../support/packet.js';
+import { decodeTags, encodeTags } from '../store/tags/tag-list.js';
+import { monotonicMs } from '../support/clock.js';
+import { alignBytes, Packet } from '../support/packet.js';
+import { Outcome } from './claims/claim-records.js';
+import type { ClaimRef } from './claims/claim-table.js';
+import type { SharedLoads } from './claims/shared-loads.js';
+import { poolThread } from './pool/pool-thread.js';
+import type { WriteTerms } from './terms.js';
 
-const IS_RELOAD = 1;
-const IS_BULK = 2;
-const TICKET_FLOATS = 3;
+const TAGS_AT_BYTE = 16;
+const IS_BULK = 1;
+export const JOB_ITEM_FLOATS = 4;
 
-interface JobTerms {
-  ttlMs?: number;
-  isReload?: boolean;
-  isBulk: boolean;
+export interface JobItem extends ClaimRef {
+  isReload: boolean;
 }
 
 /** A job whose claims this thread has started. */
-export interface Job extends JobTerms {
-  claims: { ticket: Ticket; key: Packet }[];
+export interface Job {
+  claims: (JobItem & { key: Packet })[];
+  terms: WriteTerms;
+  isBulk: boolean;
   deadlineMs: number;
 }
 
 /** When a load that starts now times out. */
 export function deadlineAfter(timeoutMs: number | undefined): number {
-  return timeoutMs === undefined ? Infinity : performance.now() + timeoutMs;
+  return timeoutMs === undefined ? Infinity : monotonicMs() + timeoutMs;
 }
 
-export function queuedJobs(store: Store): number {
-  return store.jobs.size() + store.suspectJobs.size();
+export function encodeJobItems(items: readonly JobItem[]): Float64Array {
+  const floats = new Float64Array(JOB_ITEM_FLOATS * items.length);
+  items.forEach(({ table, row, id, isReload }, i) =>
+    floats.set([table.segment.index, row, id, isReload ? 1 : 0], JOB_ITEM_FLOATS * i),
+  );
+  return floats;
 }
 
-export function postJob(mailbox: Mailbox, tickets: Ticket[], terms: JobTerms): void {
-  const tag = (terms.isReload ? IS_RELOAD : 0) | (terms.isBulk ? IS_BULK : 0);
-  const packet = Packet.allocate(8 * (1 + TICKET_FLOATS * tickets.length), tag);
-  const { floats } = packet.slab;
-  let at = packet.start >> 3;
-  floats[at++] = terms.ttlMs ?? NaN;
-  for (const { board, row, id } of tickets) {
-    floats[at++] = board.segment.index;
-    floats[at++] = row;
-    floats[at++] = id;
-  }
+export function postJob(
+  mailbox: Mailbox,
+  items: Float64Array,
+  terms: WriteTerms,
+  isBulk: boolean,
+): void {
+  const tags = terms.tags && encodeTags(terms.tags);
+  const itemsAt = TAGS_AT_BYTE + alignBytes(tags?.length ?? 0);
+  const packet = Packet.allocate(itemsAt + items.byteLength, isBulk ? IS_BULK : 0);
+  const { floats, bytes } = packet.slab;
+  floats[packet.start >> 3] = terms.ttlMs ?? NaN;
+  floats[(packet.start >> 3) + 1] = tags?.length ?? NaN;
+  if (tags) bytes.set(tags.view(), packet.start + TAGS_AT_BYTE);
+  floats.set(items, (packet.start + itemsAt) >> 3);
   mailbox.post(packet);
 }
 
 /** Takes a job and starts its claims in one step, so that no death can lose it in between. */
-export function takeJob(store: Store, mailbox: Mailbox, timeoutMs?: number): Job | undefined {
-  return mailbox.take(({ slab: { floats }, start, length, tag }): Job => {
-    const first = start >> 3;
+export function takeJob(
+  shared: SharedLoads,
+  mailbox: Mailbox,
+  timeoutMs?: number,
+): Job | undefined {
+  return mailbox.take(({ slab, start, length, tag }): Job => {
+    const [ttlMs, tagsBytes] = [slab.floats[start >> 3], slab.floats[(start >> 3) + 1]];
+    const tagsAt = start + TAGS_AT_BYTE;
+    const terms = {
+      ttlMs: Number.isNaN(ttlMs) ? undefined : ttlMs,
+      tags: Number.isNaN(tagsBytes)
+        ? undefined
+        : decodeTags(new Packet(slab, tagsAt, tagsBytes, 0)),
+    };
+    const itemsAt = tagsAt + alignBytes(tagsBytes || 0);
+    const items = slab.floats.subarray(itemsAt >> 3, (start + length) >> 3);
     const deadlineMs = deadlineAfter(timeoutMs);
-    const claims: Job['claims'] = [];
-    for (let at = first + 1; at < first + (length >> 3); at += TICKET_FLOATS) {
-      const ticket = {
-        board: store.boards[floats[at]],
-        row: floats[at + 1] | 0,
-        id: floats[at + 2],
-      };
-      const key = ticket.board.start(ticket, deadlineMs);
-      if (key) claims.push({ ticket, key });
-    }
-    const ttlMs = Number.isNaN(floats[first]) ? undefined : floats[first];
-    return { claims, deadlineMs, ttlMs, isReload: !!(tag & IS_RELOAD), isBulk: !!(tag & IS_BULK) };
+    const claims = startJobItems(shared, items, deadlineMs);
+    return { claims, terms, isBulk: tag === IS_BULK, deadlineMs };
   });
 }
 
-/** Ends the claims of a job with an error, in place of running it. */
-export function failJob(store: Store, { claims }: Job, error: unknown): void {
-  const result = { outcome: Outcome.ERROR, payload: encodeError(error) };
-  const tally = new LoadTally();
-  for (const { ticket } of claims) ticket.board.fail(ticket, store.threads.token, result, tally);
+/** Makes this thread the runner of those of the claims that are still queued. */
+export function startJobItems(
+  { tables }: SharedLoads,
+  items: Float64Array,
+  deadlineMs: number,
+): Job['claims'] {
+  const claims: Job['claims'] = [];
+  for (let at = 0; at < items.length; at += JOB_ITEM_FLOATS) {
+    const [table, row, id] = [tables[items[at]], items[at + 1] | 0, items[at + 2]];
+    poolThread.noteProgress?.();
+    const key = table.start({ table, row, id }, deadlineMs);
+    if (key) claims.push({ table, row, id, isReload: items[at + 3] === 1, key });
+  }
+  return claims;
 }
 
-export function failQueuedJobs(store: Store, error: unknown): void {
-  for (const mailbox of [store.jobs, store.suspectJobs]) {
-    for (let job; (job = takeJob(store, mailbox));) failJob(store, job, error);
+/** Ends claims that this thread has started with an error, in place of running them. */
+export function failClaims({ store }: SharedLoads, claims: ClaimRef[], error: unknown): void {
+  const result = { outcome: Outcome.ERROR, payload: encodeError(error) };
+  const tally = new LoadTally();
+  for (const claim of claims) claim.table.fail(claim, store.threads.token, result, tally);
+}
+
+export function failQueuedJobs(shared: SharedLoads, error: unknown): void {
+  for (const mailbox of [shared.jobs, shared.suspectJobs]) {
+    for (let job; (job = takeJob(shared, mailbox));) failClaims(shared, job.claims, error);
   }
 }

@@ -10,10 +10,16 @@ export interface LoadTrace {
 }
 
 const channel = tracingChannel<unknown, LoadTrace>('threadcache:load');
-const events = [channel.start, channel.end, channel.asyncStart, channel.asyncEnd, channel.error];
 
 export function isTraced(): boolean {
-  return events.some((event) => event.hasSubscribers);
+  const { start, end, asyncStart, asyncEnd, error } = channel;
+  return (
+    start.hasSubscribers ||
+    end.hasSubscribers ||
+    asyncStart.hasSubscribers ||
+    asyncEnd.hasSubscribers ||
+    error.hasSubscribers
+  );
 }
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {

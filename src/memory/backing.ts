@@ -3,16 +3,31 @@
  * are scarce (`buffer-budget.ts`). So a backing starts as a plain buffer that is replaced to grow,
  * and becomes growable when it gets large or its cache is first shared.
  */
+import { types } from 'node:util';
 import { CacheError } from '../support/errors.js';
-import { hasRoomFor, memoryLimits } from './system-memory.js';
+import { hasRoomFor } from './system-memory.js';
 
 export const LARGEST_BACKING_BYTES = 2 ** 32;
 const LARGEST_PLAIN_BYTES = 128 * 1024;
-const PAGE_BYTES = 4096;
 const LARGEST_STEP_BYTES = 2 ** 20;
 const MARKS = 8192;
-/** Under `ulimit -v`, the largest backing reserves this share of the limit. */
-const ADDRESS_SPACE_SHARE = 1 / 32;
+/** Holds the largest plain buffer, whatever the mark takes off. */
+const LEAST_RESERVED_BYTES = 2 * LARGEST_PLAIN_BYTES;
+
+/** How much more than it is asked for a backing may take. */
+export interface Growth {
+  /** It doubles up to this size. */
+  largestPlainBytes: number;
+  /** From there it grows by at least this share of its size, in whole units. */
+  stepShare: number;
+  unitBytes: number;
+}
+
+export const USUAL_GROWTH: Growth = {
+  largestPlainBytes: LARGEST_PLAIN_BYTES,
+  stepShare: 1 / 16,
+  unitBytes: 4096,
+};
 
 const EMPTY = new SharedArrayBuffer(0);
 
@@ -27,10 +42,12 @@ export class OutOfMemory extends CacheError {
   }
 }
 
-/** The cache that a backing belongs to. Either method may refuse by throwing. */
+/** The cache that a backing belongs to. It withholds approval by throwing. */
 export interface BackingOwner {
   approveGrowth(extraBytes: number): void;
   approveGrowableBuffer(): void;
+  /** The addresses to reserve for a backing that could use `maxBytes`. */
+  addressBytesFor(maxBytes: number): number;
 }
 
 export class Backing {
@@ -40,7 +57,8 @@ export class Backing {
    */
   constructor(
     private readonly owner: BackingOwner,
-    private readonly maxBytes: number,
+    readonly maxBytes: number,
+    private readonly growth: Growth,
     private readonly mark: number,
     public buffer: SharedArrayBuffer = EMPTY,
   ) {}
@@ -48,7 +66,7 @@ export class Backing {
   /** Whether `buffer` is the one that was made for this backing. */
   isGenuine(): boolean {
     const { buffer } = this;
-    if (!(buffer instanceof SharedArrayBuffer) || !buffer.growable) return false;
+    if (!types.isSharedArrayBuffer(buffer) || !buffer.growable) return false;
     return (buffer.maxByteLength / 8) % MARKS === this.mark % MARKS;
   }
 
@@ -56,9 +74,10 @@ export class Backing {
   growTo(neededBytes: number): void {
     const { byteLength } = this.buffer;
     if (neededBytes <= byteLength) return;
+    const { largestPlainBytes, stepShare, unitBytes } = this.growth;
     if (!this.buffer.growable) {
       const plainBytes = Math.max(2 ** Math.ceil(Math.log2(neededBytes)), 1024);
-      if (plainBytes <= LARGEST_PLAIN_BYTES) {
+      if (plainBytes <= largestPlainBytes) {
         this.moveTo(orOutOfMemory(() => new SharedArrayBuffer(plainBytes)));
         return;
       }
@@ -67,13 +86,15 @@ export class Backing {
     const limitBytes = this.buffer.maxByteLength;
     if (neededBytes > limitBytes) {
       throw new OutOfMemory(
-        'a segment has reached its size limit; a higher concurrencyLevel adds segments',
+        limitBytes > this.maxBytes - LEAST_RESERVED_BYTES
+          ? 'a segment has reached its size limit; a higher concurrencyLevel adds segments'
+          : 'it has used its share of the address space that ulimit -v allows',
       );
     }
     // Growing in place copies nothing, so the steps can be small.
-    const steppedBytes = byteLength + Math.min(byteLength / 16, LARGEST_STEP_BYTES);
-    const pages = Math.ceil(Math.max(neededBytes, steppedBytes) / PAGE_BYTES);
-    const newBytes = Math.min(pages * PAGE_BYTES, limitBytes);
+    const steppedBytes = byteLength + Math.min(byteLength * stepShare, LARGEST_STEP_BYTES);
+    const units = Math.ceil(Math.max(neededBytes, steppedBytes) / unitBytes);
+    const newBytes = Math.min(units * unitBytes, limitBytes);
     if (newBytes > LARGEST_PLAIN_BYTES && !hasRoomFor(newBytes - byteLength)) {
       throw new OutOfMemory('the process is close to its memory limit');
     }
@@ -85,8 +106,7 @@ export class Backing {
   makeGrowable(): void {
     if (this.buffer.growable) return;
     this.owner.approveGrowableBuffer();
-    const addressBytes = memoryLimits().addressSpaceBytes * ADDRESS_SPACE_SHARE;
-    const reservedBytes = this.maxBytes * Math.min(1, addressBytes / LARGEST_BACKING_BYTES);
+    const reservedBytes = Math.max(this.owner.addressBytesFor(this.maxBytes), LEAST_RESERVED_BYTES);
     const markedUnits = (Math.floor(reservedBytes / 8 / MARKS) - 1) * MARKS + (this.mark % MARKS);
     const options = { maxByteLength: 8 * markedUnits };
     this.moveTo(orOutOfMemory(() => new SharedArrayBuffer(this.buffer.byteLength, options)));

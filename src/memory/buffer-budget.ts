@@ -6,7 +6,9 @@
  * The count misses buffers that outlive their creator's use of them, in a handle or another thread.
  * So where mappings are scarce, on Linux, the address space that the process holds is checked too.
  */
+import { collectGarbage } from '../support/collect-garbage.js';
 import { CacheError } from '../support/errors.js';
+import { backgroundTimeout } from '../support/no-context.js';
 import { threadLocal } from '../threads/thread-local.js';
 import { ThreadTable } from '../threads/thread-table.js';
 import { addressSpaceInUseBytes } from './system-memory.js';
@@ -34,7 +36,7 @@ export function reserveBuffers(count: number): void {
     (MAX_BUFFERS - live) / threads.slotsUsed(),
     FEWEST_BUFFERS_WORTH_COLLECTING,
   );
-  if (released.count >= share || released.bytes >= MAX_RELEASED_BYTES) collectGarbage();
+  if (released.count >= share || released.bytes >= MAX_RELEASED_BYTES) collectReleased();
   checkAddressSpace(count);
   threads.countBuffers(count);
 }
@@ -47,11 +49,19 @@ export function releaseBuffers(count: number, sizeBytes: number): void {
   released.bytes += sizeBytes;
 }
 
+/** Counts memory that this thread has let go of, though it may never build another cache. */
+export function releaseBytes(sizeBytes: number): void {
+  released.bytes += sizeBytes;
+  const isDue = (): boolean => released.bytes >= MAX_RELEASED_BYTES;
+  // Later, when the caller no longer refers to it.
+  if (isDue()) backgroundTimeout(() => isDue() && collectReleased(), 0);
+}
+
 function checkAddressSpace(count: number): void {
   buffersSinceAddressCheck += count;
   if (buffersSinceAddressCheck < BUFFERS_PER_ADDRESS_CHECK) return;
   if (addressSpaceInUseBytes() > MAX_ADDRESS_SPACE_BYTES) {
-    collectGarbage();
+    collectReleased();
     if (addressSpaceInUseBytes() > MAX_ADDRESS_SPACE_BYTES) throw tooManyCaches();
   }
   buffersSinceAddressCheck = 0;
@@ -65,11 +75,7 @@ function tooManyCaches(): CacheError {
   );
 }
 
-function collectGarbage(): void {
+function collectReleased(): void {
   released.count = released.bytes = 0;
-  try {
-    new ArrayBuffer(2 ** 52);
-  } catch {
-    // The engine collects all garbage before it gives up on an allocation. It needs no flag.
-  }
+  collectGarbage();
 }

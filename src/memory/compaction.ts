@@ -23,9 +23,8 @@ export function compactFor(
   move: (block: number) => void,
 ): void {
   if (heap.freeWords() < Math.max(2 * size, heap.top() * TOLERATED_WASTE)) return;
-  const fits = (): boolean =>
-    heap.top() + size <= heap.region.words.length || heap.findFree(size) !== 0;
-  for (let effort = size * EFFORT_PER_WORD; effort > 0 && !fits(); effort -= STEP_EFFORT) {
+  for (let effort = size * EFFORT_PER_WORD; effort > 0; effort -= STEP_EFFORT) {
+    if (heap.hasRoomFor(size)) return;
     const cursor = heap.cursor();
     const next = cursor + heap.sizeOf(cursor);
     if (heap.isFree(cursor) && heap.ownerOf(next) !== 0 && heap.findFree(heap.sizeOf(next)) !== 0) {

@@ -6,6 +6,9 @@
  *   in use   SIZE+FLAGS  OWNER  the user's words ...
  *   free     SIZE+FLAGS  NEXT   PREVIOUS  ...  SIZE
  *
+ * The blocks lie end to end in a region of the heap's own, which grows at the top. `PagedHeap` keeps
+ * them in pages instead.
+ *
  * OWNER names what points to a block that may be moved, and is 0 for one that may not.
  *
  * A new block is filled by direct stores. So a transaction must allocate before it frees, or a
@@ -36,11 +39,11 @@ const HEADS = BITMAP + BITMAP_WORDS;
 
 export class Heap {
   readonly region: Region;
-  private readonly header: Region;
+  protected readonly header: Region;
   private readonly base: number;
 
-  constructor(arena: Arena) {
-    this.region = arena.region(LARGEST_BACKING_BYTES);
+  constructor(arena: Arena, region = arena.region(LARGEST_BACKING_BYTES)) {
+    this.region = region;
     this.header = arena.header;
     this.base = arena.fields(HEADS + CLASSES);
   }
@@ -72,7 +75,7 @@ export class Heap {
       } else {
         region.set(end, words[end] | FOLLOWS_FREE);
       }
-      this.link(block, end - block);
+      this.addHole(block, end - block);
     }
     const cursor = header.words[base + CURSOR];
     if (cursor > block && cursor <= end) header.set(base + CURSOR, block);
@@ -91,6 +94,11 @@ export class Heap {
       if (bits !== 0) return words[heads + 32 * i + 31 - Math.clz32(bits & -bits)];
     }
     return 0;
+  }
+
+  /** Whether a block of `size` words needs no growth. Not for a paged heap. */
+  hasRoomFor(size: number): boolean {
+    return this.top() + size <= this.region.words.length || this.findFree(size) !== 0;
   }
 
   /** Where the last block ends. That block is never free. */
@@ -125,23 +133,25 @@ export class Heap {
     this.header.set(this.base + CURSOR, block);
   }
 
-  /** Checks the blocks against the free lists, and returns those in use. */
-  audit(check: (holds: boolean, what: string) => void): Set<number> {
+  /** Checks the blocks against the free lists, and against `uses`: all that is kept. Returns its bytes. */
+  auditUses(check: (holds: boolean, what: string) => void, uses: number[]): number {
     const { words } = this.region;
     const used = new Set<number>();
     const free = new Set<number>();
-    let block = FIRST_BLOCK;
-    for (let followsFree = false; block < this.top(); block += this.sizeOf(block)) {
-      const size = this.sizeOf(block);
-      check(size >= SMALLEST_BLOCK, 'a block has a size');
-      check(followsFree === ((words[block] & FOLLOWS_FREE) !== 0), 'a block knows its neighbour');
-      check(!(followsFree && this.isFree(block)), 'free neighbours are merged');
-      followsFree = this.isFree(block);
-      check(!followsFree || words[block + size - 1] === size, 'a free block ends with its size');
-      check(!followsFree || block + size < this.top(), 'the last block is in use');
-      (followsFree ? free : used).add(block);
+    for (const [start, end] of this.spans(check)) {
+      let block = start;
+      for (let followsFree = false; block < end; block += this.sizeOf(block)) {
+        const size = this.sizeOf(block);
+        check(size >= SMALLEST_BLOCK, 'a block has a size');
+        check(followsFree === ((words[block] & FOLLOWS_FREE) !== 0), 'a block knows its neighbour');
+        check(!(followsFree && this.isFree(block)), 'free neighbours are merged');
+        followsFree = this.isFree(block);
+        check(!followsFree || words[block + size - 1] === size, 'a free block ends with its size');
+        check(!followsFree || block + size !== this.top(), 'the top block is in use');
+        (followsFree ? free : used).add(block);
+      }
+      check(block === end, 'the blocks end with their span');
     }
-    check(block === this.top(), 'the blocks end at the top');
     const cursor = this.cursor();
     check(cursor === FIRST_BLOCK || used.has(cursor) || free.has(cursor), 'the cursor is a block');
     let freeWords = 0;
@@ -156,14 +166,62 @@ export class Heap {
       }
     }
     check(free.size === 0 && freeWords === this.freeWords(), 'every free block is listed');
-    return used;
+    const usedBytes = 4 * uses.reduce((sum, block) => sum + this.sizeOf(block), 0);
+    for (const block of uses) check(used.delete(block), 'what is kept has a block of its own');
+    check(used.size === 0, 'no block has leaked');
+    return usedBytes;
   }
 
-  private extend(size: number): number {
+  /** The start and the end of each run of blocks. */
+  protected spans(_check: (holds: boolean, what: string) => void): [number, number][] {
+    return [[FIRST_BLOCK, this.top()]];
+  }
+
+  protected extend(size: number): number {
     const block = this.top();
     this.region.ensure(block + size);
     this.region.words[block] = size << 1;
     this.header.set(this.base + TOP, block + size);
+    return block;
+  }
+
+  /** Makes `spanSize` new words into a block of `size` and a hole. The 2 words after them end the span. */
+  protected startSpan(block: number, spanSize: number, size: number): number {
+    this.region.words[block + spanSize] = FOLLOWS_FREE;
+    this.link(block, spanSize);
+    this.take(block, size);
+    return block;
+  }
+
+  protected addHole(block: number, size: number): void {
+    this.link(block, size);
+  }
+
+  /** Like `findFree`, but it passes over the blocks from `start` to `end`. */
+  protected findFreeOutside(size: number, start: number, end: number): number {
+    for (let sizeClass = classOf(size); sizeClass <= classOf(end - start); sizeClass++) {
+      const block = this.firstOutside(sizeClass, start, end);
+      if (block !== 0 && this.sizeOf(block) >= size) return block;
+    }
+    return 0;
+  }
+
+  /** A free block of the largest class that has one outside `start` to `end`, or 0. */
+  protected largestFreeOutside(start: number, end: number): number {
+    for (let i = BITMAP_WORDS - 1; i >= 0; i--) {
+      for (let bits = this.header.words[this.base + BITMAP + i]; bits !== 0;) {
+        const bit = 31 - Math.clz32(bits);
+        const block = this.firstOutside(32 * i + bit, start, end);
+        if (block !== 0) return block;
+        bits ^= 1 << bit;
+      }
+    }
+    return 0;
+  }
+
+  private firstOutside(sizeClass: number, start: number, end: number): number {
+    let block = this.header.words[this.base + HEADS + sizeClass];
+    while (block >= start && block < end) block = this.region.words[block + NEXT];
     return block;
   }
 

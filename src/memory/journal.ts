@@ -14,6 +14,8 @@ const REGION_BITS = 4;
 const REGION_MASK = (1 << REGION_BITS) - 1;
 /** The longest transaction sifts three priority queues from top to bottom. */
 export const JOURNAL_WORDS = 1018;
+/** In a paged heap it also cuts four payloads into pieces, and frees three. */
+export const PAGED_JOURNAL_WORDS = 2554;
 
 export class Journal {
   constructor(private readonly words: Int32Array) {}

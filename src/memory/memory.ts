@@ -7,12 +7,14 @@
  *             the settings, as JSON
  *             the parts that `carve` deals out
  */
-import { randomInt } from 'node:crypto';
+import { types } from 'node:util';
 import { CacheError } from '../support/errors.js';
+import { randomWords } from '../support/random.js';
 import { LAYOUT_VERSION } from '../threads/thread-local.js';
 import { ThreadTable } from '../threads/thread-table.js';
-import { Backing, type BackingOwner, OutOfMemory } from './backing.js';
+import { Backing, type BackingOwner, OutOfMemory, USUAL_GROWTH } from './backing.js';
 import { releaseBuffers, reserveBuffers } from './buffer-budget.js';
+import type { Budget } from './pages/budget.js';
 import { memoryLimits } from './system-memory.js';
 
 const MAGIC = 0;
@@ -30,6 +32,11 @@ const MAGIC_NUMBER = 0x7cac4e00 + LAYOUT_VERSION;
 export const LINE_BYTES = 128;
 /** A cache stops here, rather than have the system kill the process. */
 const LARGEST_SHARE_OF_MEMORY = 0.75;
+/** Of `ulimit -v`: what a cache with no budget reserves, what it may if that is little, and any cache's most. */
+const ADDRESS_SHARE = 1 / 32;
+const SMALL_LIMIT_ADDRESS_SHARE = 1 / 4;
+const SMALL_LIMIT_ADDRESS_BYTES = 2 ** 31;
+const LARGEST_ADDRESS_SHARE = 1 / 2;
 
 /** What a `CacheHandle` is inside. */
 export interface MemoryHandle {
@@ -52,6 +59,8 @@ export class Memory implements BackingOwner {
   /** The token of the thread that built the cache. */
   readonly creator: number;
   readonly seeds: Int32Array;
+  /** Set for a cache with `maximumBytes`, before any backing is dealt out. */
+  budget: Budget | undefined;
   private readonly backings: Backing[] = [];
   private carvedBytes: number;
   private readonly reserved = { buffers: 0 };
@@ -81,8 +90,7 @@ export class Memory implements BackingOwner {
     header[MAGIC] = MAGIC_NUMBER;
     header[CREATOR] = threads.token;
     header[THREAD_TABLE_ID] = threads.id;
-    header[SEED_0] = randomInt(2 ** 32);
-    header[SEED_1] = randomInt(2 ** 32);
+    [header[SEED_0], header[SEED_1]] = randomWords(2);
     header[SETTINGS_BYTES] = settingsBytes;
     header[PARTS_BYTES] = partsBytes;
     Buffer.from(control).write(settings, HEADER_BYTES);
@@ -102,11 +110,12 @@ export class Memory implements BackingOwner {
     }
     const table = ThreadTable.of(threads);
     if (threadcache !== LAYOUT_VERSION || !table || !Array.isArray(regions)) throw damagedHandle();
-    if (!(control instanceof SharedArrayBuffer) || !isIntact(control, table)) throw damagedHandle();
+    if (!types.isSharedArrayBuffer(control) || !isIntact(control, table)) throw damagedHandle();
     table.join();
     const settingsBytes = new Int32Array(control, 0, HEADER_BYTES / 4)[SETTINGS_BYTES];
     const settings = Buffer.from(control, HEADER_BYTES, settingsBytes).toString();
-    return new Memory(control, table, settings, regions);
+    // A copy, since an array keeps alive the realm that made it.
+    return new Memory(control, table, settings, [...regions]);
   }
 
   /** Deals out zeroed control memory on cache lines of its own, and returns its byte offset. */
@@ -123,9 +132,9 @@ export class Memory implements BackingOwner {
   }
 
   /** Deals out the next region's buffer. */
-  nextBacking(maxBytes: number): Backing {
+  nextBacking(maxBytes: number, growth = this.budget?.tableGrowth ?? USUAL_GROWTH): Backing {
     const index = this.backings.length;
-    const backing = new Backing(this, maxBytes, this.markOf(index), this.received?.[index]);
+    const backing = new Backing(this, maxBytes, growth, this.markOf(index), this.received?.[index]);
     if (this.received && !backing.isGenuine()) throw damagedHandle();
     this.backings.push(backing);
     return backing;
@@ -170,6 +179,19 @@ export class Memory implements BackingOwner {
   approveGrowableBuffer(): void {
     if (this.unusedReservations === 0) this.reserve(1);
     this.unusedReservations--;
+  }
+
+  addressBytesFor(maxBytes: number): number {
+    const limitBytes = memoryLimits().addressSpaceBytes;
+    if (limitBytes === Infinity) return maxBytes;
+    const { budget } = this;
+    const wanted = (most: number): number => Math.min(most, budget?.addressBytesFor(most) ?? most);
+    const totalBytes = this.backings.reduce((sum, backing) => sum + wanted(backing.maxBytes), 0);
+    const leastBytes = Math.min(limitBytes * SMALL_LIMIT_ADDRESS_SHARE, SMALL_LIMIT_ADDRESS_BYTES);
+    const shareBytes = budget
+      ? limitBytes * LARGEST_ADDRESS_SHARE
+      : Math.max(limitBytes * ADDRESS_SHARE, leastBytes);
+    return wanted(maxBytes) * Math.min(1, shareBytes / totalBytes);
   }
 
   private reserve(count: number): void {

@@ -15,7 +15,7 @@ export class Region {
   constructor(
     private readonly id: number,
     private readonly journal: Journal,
-    private readonly backing?: Backing,
+    readonly backing?: Backing,
     private readonly onGrowth?: () => void,
   ) {}
 

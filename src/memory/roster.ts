@@ -1,23 +1,24 @@
 /**
  * What a cache knows of each thread that uses it: its statistics, what it can do for the others,
- * and a bell to ask it. A record belongs to a slot of the thread table, has its own cache lines,
+ * and a word to wake it by. A record belongs to a slot of the thread table, has its own cache lines,
  * and is written by that slot's thread alone. The next thread in the slot adds to the same counters,
  * so the counts of ended threads are kept.
  *
  *   word 0..11   12     13     14    15
- *   COUNTERS     TOKEN  ROLES  BELL  UNREPORTED_LOADS
+ *   COUNTERS     TOKEN  ROLES  WAKEUP  UNREPORTED_LOADS
  */
 import { performance } from 'node:perf_hooks';
-import { Bell } from '../threads/wakeup.js';
+import { threadId } from 'node:worker_threads';
+import { Wakeup } from '../threads/wakeup.js';
 import { slotOf, type ThreadTable } from '../threads/thread-table.js';
 import type { Arena } from './arena.js';
 import { LINE_BYTES } from './memory.js';
 import type { Region } from './region.js';
 
-const MEMBER_WORDS = LINE_BYTES / 4;
+const RECORD_WORDS = LINE_BYTES / 4;
 const TOKEN = 12;
 const ROLES = 13;
-const BELL = 14;
+const WAKEUP = 14;
 const UNREPORTED_LOADS = 15;
 const LONGEST_WAIT_FOR_REPORTS_MS = 500;
 /** Far more than all slots need, since `ulimit -v` scales every reservation down. */
@@ -36,7 +37,10 @@ export const Counter = {
   EVICTIONS: 5,
 } as const;
 
-export const Role = { OPEN: 1, LOADER: 2, LISTENER: 4 } as const;
+/** A `POOL_HOST` is preferred even to the creator as the thread that starts the loader pool. */
+export const Role = { OPEN: 1, LOADER: 2, LISTENER: 4, POOL_HOST: 8 } as const;
+/** Beside the roles: a newer realm of the same thread has built the cache's name. */
+const IS_SUPERSEDED = 16;
 
 /** One call of a loader. It is counted once, with the first of its claims to be settled. */
 export class LoadTally {
@@ -45,7 +49,9 @@ export class LoadTally {
   isCounted = false;
 }
 
-export class Members {
+export class Roster {
+  /** One word, which is set and notified when the cache loses its name. */
+  readonly retirement: Int32Array;
   private readonly region: Region;
   private readonly header: Int32Array;
   private readonly base: number;
@@ -61,12 +67,13 @@ export class Members {
     this.header = arena.header.words;
     this.base = arena.isolatedFields(3);
     this.own = recordOf(threads.token);
+    this.retirement = this.header.subarray(this.base + IS_RETIRED, this.base + IS_RETIRED + 1);
   }
 
   /** Makes this thread's record. */
   join(): void {
     this.arena.transact(() => {
-      this.region.ensure(this.own + MEMBER_WORDS);
+      this.region.ensure(this.own + RECORD_WORDS);
       const used = this.base + RECORDS_USED;
       this.header[used] = Math.max(this.header[used], slotOf(this.threads.token) + 1);
       if (this.region.words[this.own + TOKEN] === this.threads.token) return;
@@ -115,32 +122,56 @@ export class Members {
     this.arena.transact(() => {
       const hadRoles = Atomics.exchange(this.region.words, this.own + ROLES, roles) !== 0;
       if (roles & Role.LISTENER) this.header[this.base + HAS_HAD_LISTENER] = 1;
-      if (hadRoles && this.elect(Role.OPEN) === 0) this.header[this.base + IS_RETIRED] = 1;
+      if (hadRoles && this.elect(Role.OPEN) === 0) this.retire();
     });
   }
 
-  /** Whether the last open object has been closed, which frees the cache's name. */
-  isRetired(): boolean {
-    return Atomics.load(this.header, this.base + IS_RETIRED) === 1;
+  /** Each realm has a token of its own. This passes over the thread's others in elections. */
+  supersedeOtherRealms(): void {
+    this.arena.transact(() => {
+      for (const record of this.records()) {
+        const { words } = this.region;
+        if (record === this.own) Atomics.and(words, record + ROLES, ~IS_SUPERSEDED);
+        else if (this.isOfThisThread(record)) Atomics.or(words, record + ROLES, IS_SUPERSEDED);
+      }
+    });
+  }
+
+  /** Frees the cache's name, for good. */
+  retire(): void {
+    Atomics.store(this.retirement, 0, 1);
+    Atomics.notify(this.retirement, 0);
+  }
+
+  /** For threads that ended without closing the cache. */
+  retireIfUnused(): void {
+    this.arena.transact(() => {
+      if (this.elect(Role.OPEN) === 0) this.retire();
+    });
   }
 
   hasHadListener(): boolean {
     return this.header[this.base + HAS_HAD_LISTENER] === 1;
   }
 
-  /** The token of the live thread that plays a role for the others: the creator if it can. Or 0. */
+  /**
+   * The token of the live thread that plays a role for the others: the creator if it can. Or 0.
+   * One that is parked or superseded is elected only if there is no other.
+   */
   elect(role: number): number {
     this.arena.catchUp();
-    if (this.plays(recordOf(this.creator), role) === this.creator) return this.creator;
+    let lastResort = this.plays(recordOf(this.creator), role) === this.creator ? this.creator : 0;
+    if (lastResort !== 0 && this.isAvailable(lastResort)) return lastResort;
     for (const record of this.records()) {
       const token = this.plays(record, role);
-      if (token !== 0) return token;
+      if (token !== 0 && this.isAvailable(token)) return token;
+      lastResort ||= token;
     }
-    return 0;
+    return lastResort;
   }
 
-  bellOf(token: number): Bell {
-    return new Bell(this.region.words, recordOf(token) + BELL);
+  wakeupOf(token: number): Wakeup {
+    return new Wakeup(this.region.words, recordOf(token) + WAKEUP);
   }
 
   private plays(record: number, role: number): number {
@@ -150,13 +181,23 @@ export class Members {
     return Atomics.load(words, record + ROLES) & role && !this.threads.isDead(token) ? token : 0;
   }
 
+  private isAvailable(token: number): boolean {
+    const roles = Atomics.load(this.region.words, recordOf(token) + ROLES);
+    return !(roles & IS_SUPERSEDED) && !this.threads.isParked(token);
+  }
+
+  private isOfThisThread(record: number): boolean {
+    const token = Atomics.load(this.region.words, record + TOKEN);
+    return this.threads.threadIdOf(token) === threadId && !this.threads.isDead(token);
+  }
+
   private records(): number[] {
     const length = Atomics.load(this.header, this.base + RECORDS_USED);
-    if (length * MEMBER_WORDS > this.region.words.length) this.region.refresh();
-    return Array.from({ length }, (_, slot) => slot * MEMBER_WORDS);
+    if (length * RECORD_WORDS > this.region.words.length) this.region.refresh();
+    return Array.from({ length }, (_, slot) => slot * RECORD_WORDS);
   }
 }
 
 function recordOf(token: number): number {
-  return slotOf(token) * MEMBER_WORDS;
+  return slotOf(token) * RECORD_WORDS;
 }

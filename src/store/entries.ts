@@ -1,13 +1,19 @@
 /**
  * The entries of one segment, and all that must change together when one does: its record, its row,
- * its place in the policy and among the deadlines, and the totals. Every method needs the lock.
+ * its tags, its place in the policy and among the deadlines, and the totals. Every method needs the lock.
  */
 import type { Packet } from '../support/packet.js';
 import type { Arena } from '../memory/arena.js';
 import { compactFor } from '../memory/compaction.js';
 import type { StoreConfig } from './store-config.js';
 import { Heap } from '../memory/heap.js';
+import { PageAccount } from '../memory/pages/page-account.js';
+import { PagedHeap } from '../memory/pages/paged-heap.js';
+import type { PagePool } from '../memory/pages/page-pool.js';
+import { TableQuota } from '../memory/pages/table-quota.js';
 import { AdaptivePolicy } from './policy/adaptive.js';
+import type { PolicyContext } from './policy/context.js';
+import { CostPolicy } from './policy/cost.js';
 import { LruPolicy } from './policy/lru.js';
 import type { Policy } from './policy/policy.js';
 import { type Draft, Records } from './records.js';
@@ -15,15 +21,23 @@ import { Cause, type Removal, type RemovalSink } from './removal.js';
 import { ListId, RowList } from './index/row-list.js';
 import { QUEUE_SLOT_WORDS, RowQueue } from './index/row-queue.js';
 import { Rows, WHOLE_WALK } from './index/rows.js';
+import { MOST_ROWS_PER_TAG, TagIndex } from './tags/tag-index.js';
 import { Totals } from './totals.js';
 
-const POLICIES = { adaptive: AdaptivePolicy, lru: LruPolicy };
+const POLICIES = { adaptive: AdaptivePolicy, lru: LruPolicy, cost: CostPolicy };
 
 export class Entries {
   readonly rows: Rows;
   readonly heap: Heap;
+  /** Where the heap gets its pages, in a cache with `maximumBytes`. */
+  readonly account: PageAccount | undefined;
+  /** The write that this thread last prepared, for `Room`. */
+  readonly incoming = { addedBytes: 0, replacedBytes: 0, nowMs: -Infinity, isExpired: false };
+  /** Set by `Room` for a write that has expired already, when only live entries could make way. */
+  refusesExpired = false;
   readonly records: Records;
   readonly totals: Totals;
+  readonly tags: TagIndex;
   readonly policy: Policy | undefined;
   /** Entries of weight 0, kept from the policy because only a limit on bytes may evict them. */
   readonly weightless: RowList;
@@ -32,30 +46,52 @@ export class Entries {
   /** Entries by the time of their next reload, for eager refresh. */
   readonly reloads: RowQueue | undefined;
   readonly expireAfterAccessMs: number;
+  /** How long an expired entry is kept, for `staleIfError`. */
+  readonly staleMs: number;
   /** Changes when this thread adds an entry, which a mere replacement does not. */
   insertCount = 0;
+  /** The row that this thread is writing or last wrote here, which its own evictions spare. */
+  lastWrittenRow = 0;
+  /** Evicts for a new entry of this many bytes. Set once, by eviction, in a cache with a limit. */
+  makeRoom: ((draft: Draft, bytes: number) => void) | undefined = undefined;
+  /** The entry that the prepared write is to displace, or 0. */
+  victimRow = 0;
+  private victimCause: Cause = Cause.SIZE;
+  private reusesVictimRecord = false;
   private readonly isWeighed: boolean;
+  private readonly needsLifetime: boolean;
   private readonly fixedBytes: number;
   private readonly maximumWeight: number;
   private readonly maximumBytes: number;
   private readonly softBytes: number;
-  private readonly moveRecord = (record: number): void => this.move(record);
+  private readonly rowQuota: TableQuota | undefined;
+  private readonly moveRecord = (record: number): void => this.move(this.heap.ownerOf(record));
 
   constructor(
     private readonly arena: Arena,
     config: StoreConfig,
     private readonly sink: RemovalSink,
+    pool: PagePool | undefined,
+    context: PolicyContext,
   ) {
     this.expireAfterAccessMs = config.expireAfterAccessMs ?? Infinity;
     this.totals = new Totals(arena);
     this.rows = new Rows(arena, this.expireAfterAccessMs !== Infinity);
-    this.policy = config.policy && new POLICIES[config.policy](arena, this.rows);
+    this.tags = new TagIndex(arena, this.rows);
+    arena.afterRollBack = (): void => {
+      this.rows.endChange();
+      this.tags.freeLooseAndCommit();
+    };
+    this.policy = config.policy && new POLICIES[config.policy](arena, this.rows, context);
     this.weightless = new RowList(arena, this.rows, ListId.WEIGHTLESS);
     this.deadlines = new RowQueue(arena);
     this.reloads = config.eagerRefresh ? new RowQueue(arena) : undefined;
-    this.heap = new Heap(arena);
+    this.account = pool && new PageAccount(arena, pool);
+    this.heap = this.account ? new PagedHeap(this.account) : new Heap(arena);
     this.records = new Records(this.heap, config);
     this.isWeighed = config.maximumWeight !== undefined;
+    this.needsLifetime = !!config.needsLifetime;
+    this.staleMs = config.staleIfErrorMs ?? 0;
     // A limit of 0 stores nothing, not even entries of weight 0.
     const storesNothing = config.maximumSize === 0 || config.maximumWeight === 0;
     this.maximumWeight = storesNothing ? -1 : (config.maximumWeight ?? Infinity);
@@ -63,6 +99,9 @@ export class Entries {
     this.softBytes = config.softBytes ?? Infinity;
     const queueWords = this.reloads ? QUEUE_SLOT_WORDS : 0;
     this.fixedBytes = 4 * (this.rows.rowWords + queueWords) + (this.policy?.bytesPerEntry ?? 0);
+    // Any row may come to need a place among the deadlines.
+    const rowBytes = this.fixedBytes + 4 * QUEUE_SLOT_WORDS;
+    this.rowQuota = this.account && new TableQuota(this.account, rowBytes);
   }
 
   /** The key's row, expired or not, or 0. */
@@ -99,7 +138,21 @@ export class Entries {
 
   /** The shared memory that an entry takes, with its share of every structure. */
   bytesOf(record: number): number {
-    return this.bytesFor(this.records.sizeOf(record), this.records.deadlineMs(record));
+    const { records } = this;
+    return this.charge(
+      records.sizeOf(record),
+      records.deadlineMs(record),
+      records.tagCount(record),
+    );
+  }
+
+  /** The same for an entry that is to be stored. */
+  bytesFor(draft: Draft): number {
+    return this.charge(
+      this.records.sizeFor(draft),
+      draft.deadlineMs,
+      draft.tags?.hashes.length ?? 0,
+    );
   }
 
   /** Whether `overwrite` can stand in for `prepare` and `put`. */
@@ -114,27 +167,78 @@ export class Entries {
     const record = rows.targetOf(row);
     const removal = this.describe(record, Cause.REPLACED);
     this.policy?.touch(row);
+    this.policy?.appraise?.(row, draft, this.bytesOf(record));
     rows.beginChange(row);
     this.records.overwrite(record, draft);
     rows.commitChange();
     if (removal) this.sink.removed(Cause.REPLACED, removal);
   }
 
-  /** Readies room for `put`. Call it first in a transaction, because it commits. */
+  /** Readies room for `put`, which must follow. Call it first in a transaction, because it commits. */
   prepare(row: number, draft: Draft): void {
+    this.victimRow = 0;
+    if (row === 0) {
+      const bytes = this.bytesFor(draft);
+      const willStay = draft.nowMs < draft.deadlineMs && !this.refusalOf(draft, bytes);
+      if (willStay) this.makeRoom?.(draft, bytes);
+      if (this.victimRow !== 0) return;
+    }
+    if (this.account) this.announce(row, draft, this.account);
+    if (draft.tags && !this.refusalOf(draft, this.bytesFor(draft))) {
+      this.tags.loosenNewAndCommit(draft.tags.hashes);
+    }
     if (row === 0) this.rows.reserve();
-    compactFor(this.records.sizeFor(draft), this.heap, this.arena, this.moveRecord);
+    if (!this.account)
+      compactFor(this.records.sizeFor(draft), this.heap, this.arena, this.moveRecord);
+  }
+
+  /**
+   * For `makeRoom`: leaves a victim's removal to `put`, if `draft` can take over its row. That must
+   * change no total that has a limit, and need no more memory. Says whether it can.
+   */
+  offerVictim(row: number, cause: Cause, draft: Draft): boolean {
+    const { records } = this;
+    const record = this.rows.targetOf(row);
+    if (draft.tags || records.hasTags(record)) return false;
+    if (draft.weight === 0 || draft.weight !== records.weightOf(record)) return false;
+    const limitsBytes = this.maximumBytes !== Infinity || this.softBytes !== Infinity;
+    this.reusesVictimRecord = records.canReuse(record, draft);
+    const fits = limitsBytes
+      ? this.reusesVictimRecord && this.bytesFor(draft) === this.bytesOf(record)
+      : this.reusesVictimRecord || this.heap.hasRoomFor(records.sizeFor(draft));
+    if (!fits) return false;
+    this.victimRow = row;
+    this.victimCause = cause;
+    return true;
+  }
+
+  /** Makes room in the row table for this many entries, unless the budget has none. */
+  presize(count: number): void {
+    const { rows } = this;
+    if (this.rowQuota?.reserve(count) ?? true) rows.region.ensure((count + 1) * rows.rowWords);
+  }
+
+  /** Gives an entry's record a new place in the heap. Commits. */
+  move(row: number): void {
+    const record = this.rows.targetOf(row);
+    const clone = this.records.clone(record, row);
+    this.rows.beginChange(row);
+    this.rows.setTarget(row, clone);
+    this.records.free(record);
+    this.rows.commitChange();
   }
 
   /** Stores `draft` over the entry in `row`, if any. Commits. Returns its row, or 0 if it left. */
   put(row: number, draft: Draft): number {
-    const bytes = this.bytesFor(this.records.sizeFor(draft), draft.deadlineMs);
-    const isTooLarge = draft.weight > this.maximumWeight || bytes > this.maximumBytes;
-    if (isTooLarge || bytes > this.softBytes) {
-      this.turnAway(row, draft, isTooLarge ? Cause.SIZE : Cause.COLLECTED);
+    const bytes = this.bytesFor(draft);
+    if (this.victimRow !== 0) return (this.lastWrittenRow = this.displace(draft, bytes));
+    const refusal = this.refusalOf(draft, bytes);
+    if (refusal) {
+      this.turnAway(row, draft, refusal);
       return 0;
     }
-    return row === 0 ? this.insert(draft, bytes) : this.replace(row, draft, bytes);
+    this.lastWrittenRow = row === 0 ? this.insert(draft, bytes) : this.replace(row, draft, bytes);
+    return this.lastWrittenRow;
   }
 
   /** Removes the entry in `row`, if any, and reports `draft` as having left at once. Commits. */
@@ -168,9 +272,11 @@ export class Entries {
     if (this.isWeighed) totals.replaceWeight(weight, 0);
     rows.unindex(row);
     rows.release(row);
-    this.heap.free(record);
+    this.tags.exchangeLoose(0, records.firstLink(record));
+    records.free(record);
     rows.commitChange();
     this.sink.removed(cause, removal);
+    this.tags.freeLooseAndCommit();
   }
 
   /** An entry that had expired unnoticed leaves as `EXPIRED`, whatever removes it. */
@@ -178,20 +284,75 @@ export class Entries {
     return this.isLive(row, nowMs) ? cause : Cause.EXPIRED;
   }
 
+  /** Removes the entry whose deadline is filed first, or refiles it if reads have put that off. */
+  expireFirst(cutoffMs: number): boolean {
+    const row = this.deadlines.firstRow();
+    if (!this.isLive(row, cutoffMs)) {
+      this.remove(row, Cause.EXPIRED);
+      return true;
+    }
+    this.deadlines.file(row, this.deadlineMs(row));
+    this.arena.commit();
+    return false;
+  }
+
+  /** How much the cache wants an entry, from 0 to 255, on one scale for all segments. Takes no lock. */
+  heat(row: number): number {
+    return this.policy?.heat(row) ?? 0;
+  }
+
+  /** Why an entry leaves at once, if it does: it alone exceeds a limit, or no read could return it. */
+  private refusalOf(draft: Draft, bytes: number): Cause | undefined {
+    if (draft.weight > this.maximumWeight || bytes > this.maximumBytes) return Cause.SIZE;
+    if (draft.deadlineMs <= draft.nowMs) {
+      if (this.needsLifetime) return Cause.SIZE;
+      if (this.refusesExpired || draft.deadlineMs + this.staleMs <= draft.nowMs)
+        return Cause.EXPIRED;
+    }
+    return bytes > this.softBytes ? Cause.COLLECTED : undefined;
+  }
+
   private insert(draft: Draft, bytes: number): number {
     const { rows, totals } = this;
     const row = rows.reserve();
-    const record = this.records.create(draft, row);
+    const record = this.records.create(draft, row, this.tags.exchangeLoose(row, 0));
     rows.beginChange(row);
     rows.occupy(row, draft.hash, record);
     if (this.expireAfterAccessMs !== Infinity) rows.setAccessedAtMs(row, draft.nowMs);
+    this.policy?.start(row);
     this.enlist(row, draft.weight);
-    this.schedule(row, record);
+    this.policy?.appraise?.(row, draft, bytes);
+    this.schedule(row, record, draft);
     totals.addCount(1);
     this.insertCount = (this.insertCount + 1) & 0xffff;
     totals.addBytes(bytes);
     if (this.isWeighed) totals.replaceWeight(0, draft.weight);
     rows.commitChange();
+    return row;
+  }
+
+  private displace(draft: Draft, bytes: number): number {
+    const { rows, records, victimRow: row, victimCause: cause } = this;
+    this.victimRow = 0;
+    const old = rows.targetOf(row);
+    const removal = this.describe(old, cause);
+    const record = this.reusesVictimRecord ? old : records.create(draft, row, 0);
+    this.totals.addBytes(bytes - this.bytesOf(old));
+    rows.beginChange(row);
+    rows.rehash(row, draft.hash);
+    if (record === old) {
+      records.reuse(record, draft);
+    } else {
+      rows.setTarget(row, record);
+      records.free(old);
+    }
+    if (this.expireAfterAccessMs !== Infinity) rows.setAccessedAtMs(row, draft.nowMs);
+    this.policy?.restart(row);
+    this.policy?.appraise?.(row, draft, bytes);
+    this.schedule(row, record, draft);
+    this.insertCount = (this.insertCount + 1) & 0xffff;
+    rows.commitChange();
+    this.sink.removed(cause, removal);
     return row;
   }
 
@@ -201,35 +362,42 @@ export class Entries {
     const oldWeight = records.weightOf(old);
     const cause = this.causeFor(row, Cause.REPLACED, draft.nowMs);
     const removal = this.describe(old, cause);
-    const record = records.create(draft, row);
-    if ((oldWeight === 0) === (draft.weight === 0)) {
-      this.policy?.touch(row);
-    } else {
+    const record = records.create(draft, row, this.tags.exchangeLoose(row, records.firstLink(old)));
+    this.policy?.touch(row);
+    if ((oldWeight === 0) !== (draft.weight === 0)) {
       this.delist(row, oldWeight);
       this.enlist(row, draft.weight);
     }
+    this.policy?.appraise?.(row, draft, bytes);
     totals.addBytes(bytes - this.bytesOf(old));
     if (this.isWeighed) totals.replaceWeight(oldWeight, draft.weight);
     rows.beginChange(row);
     rows.setTarget(row, record);
-    this.schedule(row, record);
-    this.heap.free(old);
+    this.schedule(row, record, draft);
+    records.free(old);
     rows.commitChange();
     this.sink.removed(cause, removal);
+    this.tags.freeLooseAndCommit();
     return row;
   }
 
-  private move(record: number): void {
-    const row = this.heap.ownerOf(record);
-    const clone = this.records.clone(record, row);
-    this.rows.beginChange(row);
-    this.rows.setTarget(row, clone);
-    this.heap.free(record);
-    this.rows.commitChange();
+  /** Tells the budget of a write that is about to be made. */
+  private announce(row: number, draft: Draft, { pool }: PageAccount): void {
+    const bytes = this.bytesFor(draft);
+    if (this.refusalOf(draft, bytes)) return;
+    pool.expectEntry(bytes);
+    const { incoming } = this;
+    incoming.replacedBytes = row === 0 ? 0 : this.bytesOf(this.rows.targetOf(row));
+    incoming.addedBytes = bytes - incoming.replacedBytes;
+    incoming.nowMs = draft.nowMs;
+    incoming.isExpired = draft.deadlineMs <= draft.nowMs;
+    this.lastWrittenRow = row;
+    const newRows = (row === 0 ? 1 : 0) + MOST_ROWS_PER_TAG * (draft.tags?.hashes.length ?? 0);
+    if (newRows > 0) this.rowQuota?.admit(this.totals.count() + this.tags.rowCount() + newRows);
   }
 
-  private schedule(row: number, record: number): void {
-    const deadlineMs = this.deadlineMs(row);
+  private schedule(row: number, record: number, draft: Draft): void {
+    const deadlineMs = this.deadlineAfterReads(row, draft.nowMs, draft.deadlineMs);
     if (deadlineMs === Infinity) this.deadlines.unfile(row);
     else this.deadlines.file(row, deadlineMs);
     this.reloads?.file(row, this.records.refreshAtMs(record));
@@ -245,9 +413,10 @@ export class Entries {
     else this.policy?.remove(row);
   }
 
-  private bytesFor(recordWords: number, deadlineMs: number): number {
+  private charge(recordWords: number, deadlineMs: number, tagCount: number): number {
     const isTimed = deadlineMs !== Infinity || this.expireAfterAccessMs !== Infinity;
-    return this.fixedBytes + 4 * (recordWords + (isTimed ? QUEUE_SLOT_WORDS : 0));
+    const tagWords = tagCount * MOST_ROWS_PER_TAG * this.rows.rowWords;
+    return this.fixedBytes + 4 * (recordWords + tagWords + (isTimed ? QUEUE_SLOT_WORDS : 0));
   }
 
   private describe(record: number, cause: Cause): Removal | undefined {

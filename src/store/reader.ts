@@ -4,7 +4,7 @@
  * validation a few times is read again under the lock, which also recovers from a dead writer.
  *
  * Until it is validated, all that is read may be garbage: every index is checked, the walk is
- * bounded, and nothing is decoded.
+ * bounded, and nothing is decoded. threads/validate.ts says why the validation is sound.
  */
 import { MAX_ENTRY_BYTES } from '../support/limits.js';
 import { Packet } from '../support/packet.js';
@@ -29,7 +29,7 @@ export interface Version {
 }
 
 /** What the last read on this thread found. The next read overwrites it, value and all. */
-export class Sighting implements Version {
+export class Lookup implements Version {
   row = 0;
   stamp = 0;
   epoch = 0;
@@ -58,30 +58,31 @@ export class Reader {
   }
 
   /** Looks for the key's entry, expired or not. */
-  read(key: Packet, hash: number, sighting: Sighting): boolean {
+  read(key: Packet, hash: number, lookup: Lookup): boolean {
     return (
-      this.attempt(key, hash, sighting, LONGEST_WALK) === Attempt.HIT ||
-      this.confirm(key, hash, sighting)
+      this.attempt(key, hash, lookup, LONGEST_WALK) === Attempt.HIT ||
+      this.confirm(key, hash, lookup)
     );
   }
 
-  private confirm(key: Packet, hash: number, sighting: Sighting): boolean {
+  private confirm(key: Packet, hash: number, lookup: Lookup): boolean {
     const { lock } = this.arena;
     for (let attempts = 0; attempts < ATTEMPTS; attempts++) {
-      const ticket = lock.readTicket();
-      const attempt = this.attempt(key, hash, sighting, LONGEST_WALK);
+      const sequence = lock.readSequence();
+      const attempt = this.attempt(key, hash, lookup, LONGEST_WALK);
       if (attempt === Attempt.HIT) return true;
-      if (attempt === Attempt.MISS && ticket >= 0 && lock.isUnchangedSince(ticket)) return false;
+      if (attempt === Attempt.MISS && sequence >= 0 && lock.isUnchangedSince(sequence))
+        return false;
       this.arena.catchUp();
     }
-    return this.readLocked(key, hash, sighting);
+    return this.readLocked(key, hash, lookup);
   }
 
-  private readLocked(key: Packet, hash: number, sighting: Sighting): boolean {
-    return this.arena.transact(() => this.attempt(key, hash, sighting, WHOLE_WALK) === Attempt.HIT);
+  private readLocked(key: Packet, hash: number, lookup: Lookup): boolean {
+    return this.arena.transact(() => this.attempt(key, hash, lookup, WHOLE_WALK) === Attempt.HIT);
   }
 
-  private attempt(key: Packet, hash: number, sighting: Sighting, longestWalk: number): Attempt {
+  private attempt(key: Packet, hash: number, lookup: Lookup, longestWalk: number): Attempt {
     const { rows, records } = this;
     let row = 0;
     for (let steps = 0; steps !== longestWalk; steps++) {
@@ -92,29 +93,29 @@ export class Reader {
       if (stamp & 1) break;
       const record = rows.targetOf(row);
       if (record <= 0) continue;
-      let result = records.read(record, key, LONGEST_UNCHECKED_COPY_BYTES, sighting);
+      let result = records.read(record, key, LONGEST_UNCHECKED_COPY_BYTES, lookup);
       if (result === ReadResult.TOO_LONG && rows.validate(row, stamp, epoch)) {
-        result = records.read(record, key, MAX_ENTRY_BYTES, sighting);
+        result = records.read(record, key, MAX_ENTRY_BYTES, lookup);
       }
       if (result === ReadResult.OTHER_KEY) continue;
       if (result !== ReadResult.COPIED) break;
-      if ((sighting.isTimed ||= this.isAlwaysTimed)) this.readTimes(row, record, sighting);
+      if ((lookup.isTimed ||= this.isAlwaysTimed)) this.readTimes(row, record, lookup);
       if (!rows.validate(row, stamp, epoch)) break;
-      sighting.row = row;
-      sighting.stamp = stamp;
-      sighting.epoch = epoch;
+      lookup.row = row;
+      lookup.stamp = stamp;
+      lookup.epoch = epoch;
       return Attempt.HIT;
     }
     return Attempt.UNSURE;
   }
 
-  private readTimes(row: number, record: number, sighting: Sighting): void {
+  private readTimes(row: number, record: number, lookup: Lookup): void {
     const { records } = this;
     const writtenAtMs = records.writtenAtMs(record);
     const writeDeadlineMs = records.deadlineMs(record);
-    sighting.writtenAtMs = writtenAtMs;
-    sighting.writeDeadlineMs = writeDeadlineMs;
-    sighting.deadlineMs = this.entries.deadlineAfterReads(row, writtenAtMs, writeDeadlineMs);
-    sighting.refreshAtMs = records.refreshAtMs(record);
+    lookup.writtenAtMs = writtenAtMs;
+    lookup.writeDeadlineMs = writeDeadlineMs;
+    lookup.deadlineMs = this.entries.deadlineAfterReads(row, writtenAtMs, writeDeadlineMs);
+    lookup.refreshAtMs = records.refreshAtMs(record);
   }
 }

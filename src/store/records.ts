@@ -2,26 +2,39 @@
  * An entry's record in the heap. A write makes a new one, unless it can be done in place.
  *
  *   word 0..1     2                  3                  4..5
- *   heap header   KEY_BYTES + TIMED  VALUE_BYTES + TAG  WRITTEN_AT_MS
+ *   heap header   KEY_BYTES + FLAGS  VALUE_BYTES + TYPE WRITTEN_AT_MS
  *   then, each only where needed:   WEIGHT (2)  REFRESH_AT_MS (2)  FAILURES (2)  DEADLINE_MS (2)
- *   then the key and the value, each padded to 8 bytes
+ *   then the key and the value, as `Payloads` lays them out
+ *   then, if it has tags:   FIRST_LINK  TAG_COUNT  TAGS_BYTES  (unused)  and the tags
  *
  * A reader without the lock may find anything here, so `read` trusts no length.
  */
-import { copyWords, Packet, ScratchPacket } from '../support/packet.js';
+import { copyWords, type Packet, ScratchPacket, wordsFor } from '../support/packet.js';
 import type { StoreConfig } from './store-config.js';
 import { BLOCK_HEADER_WORDS, type Heap } from '../memory/heap.js';
+import { Payloads } from '../memory/payloads.js';
 import type { Region } from '../memory/region.js';
+import type { TagList } from './tags/tag-list.js';
 
 const KEY_INFO = BLOCK_HEADER_WORDS;
 const VALUE_INFO = 3;
 const WRITTEN_AT_MS = 4;
 const WEIGHT = 6;
+const FIRST_LINK = 0;
+const TAG_COUNT = 1;
+const TAGS_BYTES = 2;
+const TAGS = 4;
 const IS_TIMED = 1;
-const TAG_BITS = 4;
-const TAG_MASK = (1 << TAG_BITS) - 1;
+const HAS_TAGS = 2;
+const FLAG_BITS = 2;
+const TYPE_BITS = 4;
+const TYPE_MASK = (1 << TYPE_BITS) - 1;
 /** The old value has to fit in the journal. */
 const LONGEST_OVERWRITE_BYTES = 1024;
+/** So does a reused record, beside the changes to three priority queues. */
+const LONGEST_REUSE_WORDS = 136;
+/** How much larger than its record a reused block may be. Keys seldom have just one length. */
+const MOST_SLACK = 1 / 4;
 
 /** An entry that is ready to be stored. */
 export interface Draft {
@@ -31,7 +44,12 @@ export interface Draft {
   nowMs: number;
   /** When it expires, reads aside. */
   deadlineMs: number;
+  /** How much of the refresh interval passes before it is due: 1, but for jitter. */
+  refreshShare: number;
   weight: number;
+  tags: TagList | undefined;
+  /** How long its load took, if it was loaded and the policy is 'cost'. */
+  loadMs?: number;
 }
 
 export const ReadResult = { COPIED: 0, OTHER_KEY: 1, TOO_LONG: 2, OUT_OF_VIEW: 3 } as const;
@@ -47,6 +65,7 @@ const scratch = new ScratchPacket();
 
 export class Records {
   private readonly region: Region;
+  private readonly payloads: Payloads;
   private readonly isWeighed: boolean;
   private readonly refreshAfterMs: number | undefined;
   private readonly refreshField: number;
@@ -57,58 +76,116 @@ export class Records {
     config: StoreConfig,
   ) {
     this.region = heap.region;
+    this.payloads = new Payloads(heap);
     this.isWeighed = config.maximumWeight !== undefined;
     this.refreshAfterMs = config.refreshAfterWriteMs;
     this.refreshField = WEIGHT + (this.isWeighed ? 2 : 0);
     this.deadlineField = this.refreshField + (this.refreshAfterMs === undefined ? 0 : 4);
   }
 
-  /** The words that a record for `draft` takes. */
+  /** The words that a record for `draft` is charged for, wherever its key and value lie. */
   sizeFor(draft: Draft): number {
-    const timed = draft.deadlineMs === Infinity ? 0 : 2;
-    return this.deadlineField + timed + wordsFor(draft.key.length) + wordsFor(draft.value.length);
+    const tagWords = draft.tags ? TAGS + wordsFor(draft.tags.packet.length) : 0;
+    const payloadWords = wordsFor(draft.key.length) + wordsFor(draft.value.length);
+    return this.keyFieldFor(draft) + payloadWords + tagWords;
   }
 
   sizeOf(record: number): number {
-    return this.valueStart(record) - record + wordsFor(this.valueBytes(record));
+    const fieldWords = this.keyStart(record) - record;
+    const tagWords = this.hasTags(record) ? TAGS + wordsFor(this.tagField(record, TAGS_BYTES)) : 0;
+    return (
+      fieldWords + wordsFor(this.keyBytes(record)) + wordsFor(this.valueBytes(record)) + tagWords
+    );
   }
 
   /** Allocates and fills a record for `row`. Needs the lock. */
-  create(draft: Draft, row: number): number {
-    const { key, value, nowMs, deadlineMs } = draft;
-    const record = this.heap.allocate(this.sizeFor(draft), row);
-    const { words, floats } = this.region;
-    const timed = deadlineMs === Infinity ? 0 : IS_TIMED;
-    words[record + KEY_INFO] = (key.length << 1) | timed;
-    words[record + VALUE_INFO] = (value.length << TAG_BITS) | value.tag;
-    floats[(record + WRITTEN_AT_MS) >> 1] = nowMs;
-    if (this.isWeighed) floats[(record + WEIGHT) >> 1] = draft.weight;
-    if (this.refreshAfterMs !== undefined) {
-      floats[(record + this.refreshField) >> 1] = nowMs + this.refreshAfterMs;
-      words[record + this.refreshField + 2] = 0;
-    }
-    if (timed) floats[(record + this.deadlineField) >> 1] = deadlineMs;
-    const keyStart = record + this.deadlineField + 2 * timed;
-    copyWords(key.slab.words, key.start >> 2, words, keyStart, key.wordCount());
-    const valueStart = keyStart + wordsFor(key.length);
-    copyWords(value.slab.words, value.start >> 2, words, valueStart, value.wordCount());
+  create(draft: Draft, row: number, firstLink: number): number {
+    const { key, value, tags } = draft;
+    const { payloads } = this;
+    const keyField = this.keyFieldFor(draft);
+    const valueField = keyField + payloads.wordsInBlock(key.length);
+    const tagsField = valueField + payloads.wordsInBlock(value.length);
+    const tagWords = tags ? TAGS + payloads.wordsInBlock(tags.packet.length) : 0;
+    const record = this.heap.allocate(tagsField + tagWords, row);
+    this.writeFields(record, draft);
+    payloads.write(record + keyField, key, row);
+    payloads.write(record + valueField, value, row);
+    if (tags) this.writeTags(record + tagsField, tags, firstLink, row);
     return record;
+  }
+
+  /** Whether `reuse` can be called, given that neither has tags: both are small, and near in size. */
+  canReuse(record: number, draft: Draft): boolean {
+    const { payloads } = this;
+    const size = this.sizeFor(draft);
+    const slack = this.heap.sizeOf(record) - size;
+    return (
+      slack >= 0 &&
+      slack <= size * MOST_SLACK &&
+      size <= LONGEST_REUSE_WORDS &&
+      payloads.isInPlace(draft.key.length + draft.value.length) &&
+      payloads.isInPlace(this.keyBytes(record) + this.valueBytes(record))
+    );
+  }
+
+  /** Writes another key's entry over a record. Needs the lock, and the row hidden from readers. */
+  reuse(record: number, draft: Draft): void {
+    const { key, value } = draft;
+    const keyStart = record + this.keyFieldFor(draft);
+    const valueStart = keyStart + wordsFor(key.length);
+    const end = valueStart + wordsFor(value.length);
+    this.region.preserveRange(record + KEY_INFO, end - record - KEY_INFO);
+    this.writeFields(record, draft);
+    this.payloads.write(keyStart, key);
+    this.payloads.write(valueStart, value);
   }
 
   /** Allocates a copy of a record. Needs the lock. */
   clone(record: number, row: number): number {
-    const size = this.sizeOf(record);
+    const { payloads } = this;
+    const size = this.blockSizeOf(record);
     const clone = this.heap.allocate(size, row);
     const { words } = this.region;
     copyWords(words, record + KEY_INFO, words, clone + KEY_INFO, size - KEY_INFO);
+    payloads.adoptCopy(this.keyStart(record), this.keyStart(clone), this.keyBytes(record), row);
+    payloads.adoptCopy(
+      this.valueStart(record),
+      this.valueStart(clone),
+      this.valueBytes(record),
+      row,
+    );
+    if (this.hasTags(record)) {
+      const [from, length] = this.tagsPayload(record);
+      payloads.adoptCopy(from, from - record + clone, length, row);
+    }
     return clone;
   }
 
   /** Needs the lock. */
+  free(record: number): void {
+    this.payloads.free(this.keyStart(record), this.keyBytes(record));
+    this.payloads.free(this.valueStart(record), this.valueBytes(record));
+    if (this.hasTags(record)) this.payloads.free(...this.tagsPayload(record));
+    this.heap.free(record);
+  }
+
+  /** Checks a record's block, and returns all that the record has in the heap. Needs the lock. */
+  audit(check: (holds: boolean, what: string) => void, record: number, row: number): number[] {
+    const { heap, payloads } = this;
+    check(heap.ownerOf(record) === row, 'a record knows its row');
+    check(this.blockSizeOf(record) <= heap.sizeOf(record), 'a record fits its block');
+    return [
+      record,
+      ...payloads.usesOf(this.keyStart(record), this.keyBytes(record)),
+      ...payloads.usesOf(this.valueStart(record), this.valueBytes(record)),
+      ...(this.hasTags(record) ? payloads.usesOf(...this.tagsPayload(record)) : []),
+    ];
+  }
+
+  /** Needs the lock. */
   hasKey(record: number, key: Packet): boolean {
-    const { words } = this.region;
     return (
-      words[record + KEY_INFO] >>> 1 === key.length && matches(words, this.keyStart(record), key)
+      this.keyBytes(record) === key.length && this.payloads.matches(this.keyStart(record), key)
     );
   }
 
@@ -117,20 +194,21 @@ export class Records {
    * Without the lock, the answer means nothing until the row is validated.
    */
   read(record: number, key: Packet, mostBytes: number, reading: Reading): ReadResult {
+    const { payloads } = this;
     const { words } = this.region;
     if (record + WRITTEN_AT_MS > words.length) return ReadResult.OUT_OF_VIEW;
     const keyInfo = words[record + KEY_INFO];
     const valueInfo = words[record + VALUE_INFO];
-    if (keyInfo >>> 1 !== key.length) return ReadResult.OTHER_KEY;
+    if (keyInfo >>> FLAG_BITS !== key.length) return ReadResult.OTHER_KEY;
     const keyStart = record + this.deadlineField + 2 * (keyInfo & IS_TIMED);
-    const valueStart = keyStart + wordsFor(key.length);
-    const valueBytes = valueInfo >>> TAG_BITS;
-    const valueWords = (valueBytes + 3) >> 2;
-    if (valueStart + valueWords > words.length) return ReadResult.OUT_OF_VIEW;
-    if (!matches(words, keyStart, key)) return ReadResult.OTHER_KEY;
+    const valueStart = keyStart + payloads.wordsInBlock(key.length);
+    const valueBytes = valueInfo >>> TYPE_BITS;
+    if (valueStart + payloads.wordsInBlock(valueBytes) > words.length)
+      return ReadResult.OUT_OF_VIEW;
+    if (!payloads.matches(keyStart, key)) return ReadResult.OTHER_KEY;
     if (valueBytes > mostBytes) return ReadResult.TOO_LONG;
-    const value = scratch.take(valueBytes, valueInfo & TAG_MASK);
-    copyWords(words, valueStart, value.slab.words, value.start >> 2, valueWords);
+    const value = scratch.take(valueBytes, valueInfo & TYPE_MASK);
+    if (!payloads.copyTo(valueStart, value)) return ReadResult.OUT_OF_VIEW;
     reading.value = value;
     reading.isTimed = (keyInfo & IS_TIMED) !== 0;
     return ReadResult.COPIED;
@@ -138,15 +216,17 @@ export class Records {
 
   /**
    * Whether `draft` can be written over the record: both are small, of one size and weight, and
-   * have no time to keep in a queue.
+   * have no tags and no time to keep in a queue.
    */
-  canOverwrite(record: number, { value, deadlineMs, weight }: Draft): boolean {
+  canOverwrite(record: number, { value, deadlineMs, weight, tags }: Draft): boolean {
     const { words } = this.region;
     return (
       deadlineMs === Infinity &&
-      (words[record + KEY_INFO] & IS_TIMED) === 0 &&
+      tags === undefined &&
+      (words[record + KEY_INFO] & (IS_TIMED | HAS_TAGS)) === 0 &&
       value.length <= LONGEST_OVERWRITE_BYTES &&
-      wordsFor(words[record + VALUE_INFO] >>> TAG_BITS) === wordsFor(value.length) &&
+      this.payloads.isInPlace(value.length) &&
+      wordsFor(words[record + VALUE_INFO] >>> TYPE_BITS) === wordsFor(value.length) &&
       this.refreshAfterMs === undefined &&
       this.weightOf(record) === weight
     );
@@ -156,25 +236,42 @@ export class Records {
   overwrite(record: number, { key, value, nowMs }: Draft): void {
     const { region } = this;
     const { words } = region;
-    const valueStart = record + this.deadlineField + wordsFor(key.length);
+    const valueStart = record + this.deadlineField + this.payloads.wordsInBlock(key.length);
     region.preserveRange(record + VALUE_INFO, WEIGHT - VALUE_INFO);
     region.preserveRange(valueStart, value.wordCount());
-    words[record + VALUE_INFO] = (value.length << TAG_BITS) | value.tag;
+    words[record + VALUE_INFO] = (value.length << TYPE_BITS) | value.tag;
     region.floats[(record + WRITTEN_AT_MS) >> 1] = nowMs;
     copyWords(value.slab.words, value.start >> 2, words, valueStart, value.wordCount());
   }
 
   /** A copy of the key. Needs the lock. */
   keyOf(record: number): Packet {
-    const { words } = this.region;
-    return packetAt(words, this.keyStart(record), words[record + KEY_INFO] >>> 1, 0);
+    return this.payloads.read(this.keyStart(record), this.keyBytes(record), 0);
   }
 
   /** A copy of the value. Needs the lock. */
   valueOf(record: number): Packet {
     const { words } = this.region;
-    const tag = words[record + VALUE_INFO] & TAG_MASK;
-    return packetAt(words, this.valueStart(record), this.valueBytes(record), tag);
+    const tag = words[record + VALUE_INFO] & TYPE_MASK;
+    return this.payloads.read(this.valueStart(record), this.valueBytes(record), tag);
+  }
+
+  /** A copy of the tags, if it has any. Needs the lock. */
+  tagsOf(record: number): Packet | undefined {
+    return this.hasTags(record) ? this.payloads.read(...this.tagsPayload(record), 0) : undefined;
+  }
+
+  hasTags(record: number): boolean {
+    return (this.region.words[record + KEY_INFO] & HAS_TAGS) !== 0;
+  }
+
+  tagCount(record: number): number {
+    return this.hasTags(record) ? this.tagField(record, TAG_COUNT) : 0;
+  }
+
+  /** The first of its rows in the `TagIndex`, or 0. */
+  firstLink(record: number): number {
+    return this.hasTags(record) ? this.tagField(record, FIRST_LINK) : 0;
   }
 
   writtenAtMs(record: number): number {
@@ -207,8 +304,57 @@ export class Records {
     this.region.add(record + this.refreshField + 2, 1);
   }
 
+  private keyFieldFor({ deadlineMs }: Draft): number {
+    return this.deadlineField + (deadlineMs === Infinity ? 0 : 2);
+  }
+
+  private writeFields(record: number, draft: Draft): void {
+    const { key, value, tags, nowMs, deadlineMs } = draft;
+    const timed = deadlineMs === Infinity ? 0 : IS_TIMED;
+    const { words, floats } = this.region;
+    words[record + KEY_INFO] = (key.length << FLAG_BITS) | timed | (tags ? HAS_TAGS : 0);
+    words[record + VALUE_INFO] = (value.length << TYPE_BITS) | value.tag;
+    floats[(record + WRITTEN_AT_MS) >> 1] = nowMs;
+    if (this.isWeighed) floats[(record + WEIGHT) >> 1] = draft.weight;
+    if (this.refreshAfterMs !== undefined) {
+      floats[(record + this.refreshField) >> 1] = nowMs + this.refreshAfterMs * draft.refreshShare;
+      words[record + this.refreshField + 2] = 0;
+    }
+    if (timed) floats[(record + this.deadlineField) >> 1] = deadlineMs;
+  }
+
+  private blockSizeOf(record: number): number {
+    const untagged = this.tagsStart(record) - record;
+    if (!this.hasTags(record)) return untagged;
+    return untagged + TAGS + this.payloads.wordsInBlock(this.tagField(record, TAGS_BYTES));
+  }
+
+  private writeTags(at: number, { packet, hashes }: TagList, firstLink: number, row: number): void {
+    const { words } = this.region;
+    words[at + FIRST_LINK] = firstLink;
+    words[at + TAG_COUNT] = hashes.length;
+    words[at + TAGS_BYTES] = packet.length;
+    this.payloads.write(at + TAGS, packet, row);
+  }
+
+  private tagField(record: number, field: number): number {
+    return this.region.words[this.tagsStart(record) + field];
+  }
+
+  private tagsPayload(record: number): [at: number, length: number] {
+    return [this.tagsStart(record) + TAGS, this.tagField(record, TAGS_BYTES)];
+  }
+
+  private tagsStart(record: number): number {
+    return this.valueStart(record) + this.payloads.wordsInBlock(this.valueBytes(record));
+  }
+
+  private keyBytes(record: number): number {
+    return this.region.words[record + KEY_INFO] >>> FLAG_BITS;
+  }
+
   private valueBytes(record: number): number {
-    return this.region.words[record + VALUE_INFO] >>> TAG_BITS;
+    return this.region.words[record + VALUE_INFO] >>> TYPE_BITS;
   }
 
   private keyStart(record: number): number {
@@ -216,28 +362,6 @@ export class Records {
   }
 
   private valueStart(record: number): number {
-    return this.keyStart(record) + wordsFor(this.region.words[record + KEY_INFO] >>> 1);
+    return this.keyStart(record) + this.payloads.wordsInBlock(this.keyBytes(record));
   }
-}
-
-/** The words that hold `length` bytes, padded to 8. */
-export function wordsFor(length: number): number {
-  return ((length + 7) >> 3) << 1;
-}
-
-/** Whether the words from `start` are those of `key`. */
-export function matches(words: Int32Array, start: number, key: Packet): boolean {
-  const keyWords = key.slab.words;
-  const first = key.start >> 2;
-  for (let i = key.wordCount() - 1; i >= 0; i--) {
-    if (words[start + i] !== keyWords[first + i]) return false;
-  }
-  return true;
-}
-
-/** A private copy of `length` bytes from the word at `start`. */
-export function packetAt(words: Int32Array, start: number, length: number, tag: number): Packet {
-  const packet = Packet.allocate(length, tag);
-  copyWords(words, start, packet.slab.words, packet.start >> 2, packet.wordCount());
-  return packet;
 }

@@ -1,10 +1,12 @@
 /** A segment: the share of a cache's keys that one lock guards. Its methods take that lock. */
 import type { Packet } from '../support/packet.js';
 import { Arena } from '../memory/arena.js';
-import { Claims } from './claims.js';
+import { type ClaimsInFlight, NO_CLAIMS } from './claims-in-flight.js';
 import type { StoreConfig } from './store-config.js';
 import { Entries } from './entries.js';
 import type { Memory } from '../memory/memory.js';
+import type { PagePool } from '../memory/pages/page-pool.js';
+import type { PolicyContext } from './policy/context.js';
 import type { Policy } from './policy/policy.js';
 import { Reader, type Version } from './reader.js';
 import type { Draft } from './records.js';
@@ -13,6 +15,7 @@ import type { Rows } from './index/rows.js';
 
 /** How many deadlines a write looks at, so that a cache in use clears itself without a pause. */
 const EXPIRY_STEPS_PER_WRITE = 4;
+const TAG_STEPS_PER_LOCK = 256;
 
 /** For a conditional write: the key has no live entry. */
 export const ABSENT: Version = { row: 0, stamp: 0, epoch: 0 };
@@ -31,10 +34,10 @@ export class Segment {
   readonly arena: Arena;
   readonly entries: Entries;
   readonly rows: Rows;
-  readonly claims: Claims;
+  /** Set once, by loading, as the cache is opened. */
+  claims: ClaimsInFlight = NO_CLAIMS;
   readonly reader: Reader;
   private readonly policy: Policy | undefined;
-  private readonly staleMs: number;
   /** Counts writes and invalidations, for results that have no claim for a write to cancel. */
   private readonly writesFloat: number;
 
@@ -43,28 +46,21 @@ export class Segment {
     memory: Memory,
     config: StoreConfig,
     sink: RemovalSink,
+    pool: PagePool | undefined,
+    context: PolicyContext,
   ) {
-    this.arena = new Arena(memory);
-    this.entries = new Entries(this.arena, config, sink);
+    this.arena = new Arena(memory, !!pool);
+    this.entries = new Entries(this.arena, config, sink, pool, context);
     this.rows = this.entries.rows;
     this.policy = this.entries.policy;
-    this.claims = new Claims(this.arena, this.rows, this.entries.heap, memory.threads);
     const isAlwaysTimed = (config.expireAfterAccessMs ?? config.refreshAfterWriteMs) !== undefined;
     this.reader = new Reader(this.arena, this.entries, isAlwaysTimed);
-    this.staleMs = config.staleIfErrorMs ?? 0;
     this.writesFloat = this.arena.fields(2) >> 1;
   }
 
   /** Records a hit on an entry with no time to check. Takes no lock. */
   touch(row: number): void {
     this.policy?.touch(row);
-  }
-
-  /** The same, if the row still holds the entry that an earlier read found. Says whether it does. */
-  touchIfCurrent(row: number, stamp: number, epoch: number): boolean {
-    if (!this.rows.isCurrent(row, stamp, epoch)) return false;
-    this.policy?.touch(row);
-    return true;
   }
 
   /** Records a hit. Takes no lock. */
@@ -118,7 +114,7 @@ export class Segment {
     return this.arena.transact(() => {
       const row = entries.find(key, hash);
       if (row === 0 || entries.isLive(row, nowMs)) return row !== 0;
-      if (!entries.isLive(row, nowMs - this.staleMs)) entries.remove(row, Cause.EXPIRED);
+      if (!entries.isLive(row, nowMs - entries.staleMs)) entries.remove(row, Cause.EXPIRED);
       return false;
     });
   }
@@ -133,7 +129,7 @@ export class Segment {
         const record = rows.targetOf(row);
         if (record <= 0) continue;
         // A reload may have started from this entry since `cancelLoads`.
-        if (claims.list.size() > 0) {
+        if (!claims.isEmpty()) {
           this.beatLoad(entries.records.keyOf(record), rows.hashOf(row), Cause.EXPLICIT);
         }
         entries.remove(row, entries.causeFor(row, Cause.EXPLICIT, nowMs));
@@ -141,14 +137,38 @@ export class Segment {
     });
   }
 
+  /**
+   * If `isWanted`, removes some of the entries that have one of `tags`, and pops the tags that have
+   * none left. Says whether there is more to do.
+   */
+  removeSomeTagged(tags: number[], nowMs: number, isWanted: () => boolean): boolean {
+    const { entries } = this;
+    return this.arena.transact(() => {
+      if (entries.tags.rowCount() === 0 || !isWanted()) return false;
+      for (let steps = 0; steps < TAG_STEPS_PER_LOCK && tags.length > 0; steps++) {
+        const row = entries.tags.anEntryWith(tags[tags.length - 1]);
+        if (row === 0) tags.pop();
+        else entries.remove(row, entries.causeFor(row, Cause.EXPLICIT, nowMs));
+      }
+      return tags.length > 0;
+    });
+  }
+
+  /** The tags of the key's entry, expired or not. */
+  tagsOf(key: Packet, hash: number): Packet | undefined {
+    const { entries } = this;
+    if (entries.tags.rowCount() === 0) return undefined;
+    return this.arena.transact(() => {
+      const row = entries.find(key, hash);
+      return row === 0 ? undefined : entries.records.tagsOf(this.rows.targetOf(row));
+    });
+  }
+
   /** Keeps the results of all loads in flight from being stored. */
   cancelLoads(): void {
     this.arena.transact(() => {
       this.arena.header.floats[this.writesFloat]++;
-      for (const row of this.claims.list.toArray()) {
-        this.claims.cancel(row, Cause.EXPLICIT);
-        this.arena.commit();
-      }
+      this.claims.cancelAllAndCommit(Cause.EXPLICIT);
     });
   }
 
@@ -186,41 +206,7 @@ export class Segment {
 
   /** Takes up to `steps` steps of clearing expired entries, and says whether more are due. */
   expire(nowMs: number, steps: number): boolean {
-    return this.arena.transact(() => this.expireBefore(nowMs - this.staleMs, steps));
-  }
-
-  /** Removes one expired entry, stale or not, and says whether there was one. */
-  evictExpired(nowMs: number): boolean {
-    if (this.entries.deadlines.firstPriority() > nowMs) return false;
-    return this.arena.transact(() => {
-      while (this.entries.deadlines.firstPriority() <= nowMs) {
-        if (this.expireFirst(nowMs)) return true;
-      }
-      return false;
-    });
-  }
-
-  /** How many entries `evict` could choose from. A hint that takes no lock. */
-  evictableCount(includesWeightless: boolean): number {
-    const { totals, weightless } = this.entries;
-    return totals.count() - (includesWeightless ? 0 : weightless.size());
-  }
-
-  /** Evicts the coldest entry, and says whether there was one. */
-  evict(cause: Cause, includesWeightless: boolean): boolean {
-    const { entries } = this;
-    const { policy, weightless } = entries;
-    return this.arena.transact(() => {
-      const weighed = policy?.size() ?? 0;
-      if (includesWeightless && weightless.size() > 0 && weightless.size() >= weighed) {
-        entries.remove(weightless.head(), cause);
-      } else if (policy && weighed > 0) {
-        entries.remove(policy.chooseVictim(), cause);
-      } else {
-        return false;
-      }
-      return true;
-    });
+    return this.arena.transact(() => this.expireSome(nowMs, steps));
   }
 
   /** The keys of up to `count` entries that are due a reload. Each comes up again at `againAtMs`. */
@@ -247,11 +233,12 @@ export class Segment {
   /** `Entries.put`, then a little expiry. Needs the lock. */
   putAndTidy(row: number, draft: Draft): number {
     const written = this.entries.put(row, draft);
-    this.expireBefore(draft.nowMs - this.staleMs, EXPIRY_STEPS_PER_WRITE);
+    this.expireSome(draft.nowMs, EXPIRY_STEPS_PER_WRITE);
     return written;
   }
 
-  private noteAccess(row: number, nowMs: number): void {
+  /** Puts off an expiry by `expireAfterAccess`. Takes no lock. */
+  noteAccess(row: number, nowMs: number): void {
     if (this.entries.expireAfterAccessMs !== Infinity && nowMs > this.rows.accessedAtMs(row)) {
       this.rows.setAccessedAtMs(row, nowMs);
     }
@@ -274,28 +261,15 @@ export class Segment {
   /** A write beats a load: the load's result will not be stored. */
   private beatLoad(key: Packet, hash: number, cause: Cause): void {
     this.arena.header.floats[this.writesFloat]++;
-    const row = this.claims.find(key, hash);
-    if (row !== 0) this.claims.cancel(row, cause);
+    this.claims.cancelKey(key, hash, cause);
   }
 
-  private expireBefore(cutoffMs: number, steps: number): boolean {
+  private expireSome(nowMs: number, steps: number): boolean {
+    const cutoffMs = nowMs - this.entries.staleMs;
     for (let left = steps; this.entries.deadlines.firstPriority() <= cutoffMs; left--) {
       if (left === 0) return true;
-      this.expireFirst(cutoffMs);
+      this.entries.expireFirst(cutoffMs);
     }
-    return false;
-  }
-
-  /** Removes the entry that is filed first, or refiles it if reads have put off its deadline. */
-  private expireFirst(cutoffMs: number): boolean {
-    const { entries } = this;
-    const row = entries.deadlines.firstRow();
-    if (!entries.isLive(row, cutoffMs)) {
-      entries.remove(row, Cause.EXPIRED);
-      return true;
-    }
-    entries.deadlines.file(row, entries.deadlineMs(row));
-    this.arena.commit();
     return false;
   }
 }

@@ -3,12 +3,14 @@ export interface StoreConfig {
   /** A power of two. */
   segmentCount: number;
   /** Absent in a cache that never evicts. */
-  policy?: 'adaptive' | 'lru';
+  policy?: 'adaptive' | 'lru' | 'cost';
   maximumSize?: number;
   maximumWeight?: number;
   maximumBytes?: number;
   /** Like `maximumBytes`, but its evictions are `COLLECTED`, and so are those for refused memory. */
   softBytes?: number;
+  /** An entry with no lifetime at all is turned away, as by a `maximumSize` of 0. */
+  needsLifetime?: boolean;
   expireAfterAccessMs?: number;
   refreshAfterWriteMs?: number;
   eagerRefresh?: boolean;
@@ -16,4 +18,5 @@ export interface StoreConfig {
   recordStats?: boolean;
   /** The seats of the loader pool. */
   poolThreads?: number;
+  poolMaxQueue?: number;
 }

@@ -4,23 +4,27 @@
  * shared memory are several times slower, and they share slabs, because an ArrayBuffer with its
  * views costs more than a whole cache hit.
  */
+import { digestOf, LONGEST_HASHED_STRING } from './map-key.js';
 
 const SLAB_BYTES = 16 * 1024;
 const LARGEST_KEPT_SCRATCH_BYTES = 4 * 2 ** 20;
 /** Up to here a loop beats the fixed cost of `subarray` and `set`. */
 const LONGEST_LOOP_COPY_WORDS = 64;
 
-/** One private buffer, seen three ways. */
+/** One private buffer, seen four ways. */
 export class Slab {
   readonly bytes: Buffer;
   readonly words: Int32Array;
   readonly floats: Float64Array;
+  /** For numbers at any offset. */
+  readonly fields: DataView;
 
   constructor(sizeBytes: number) {
     const { buffer } = Buffer.allocUnsafeSlow(alignBytes(sizeBytes));
     this.bytes = Buffer.from(buffer);
     this.words = new Int32Array(buffer);
     this.floats = new Float64Array(buffer);
+    this.fields = new DataView(buffer);
   }
 }
 
@@ -70,8 +74,9 @@ export class Packet {
     return this.slab.bytes.subarray(this.start, this.start + this.length);
   }
 
-  /** The bytes as a string, one character each, to key a `Map` by. */
+  /** A string to key a `Map` by: a character for each byte, or a digest if there are many. */
   text(): string {
+    if (this.length > LONGEST_HASHED_STRING) return digestOf(this.view());
     return this.slab.bytes.toString('latin1', this.start, this.start + this.length);
   }
 
@@ -119,4 +124,26 @@ export function copyWords(
     target[(to + i) | 0] = first;
     target[(to + i + 1) | 0] = second;
   }
+}
+
+/** The words that hold `length` bytes, padded to 8. */
+export function wordsFor(length: number): number {
+  return ((length + 7) >> 3) << 1;
+}
+
+/** Whether the words from `start` are those of `key`. */
+export function matches(words: Int32Array, start: number, key: Packet): boolean {
+  const keyWords = key.slab.words;
+  const first = key.start >> 2;
+  for (let i = key.wordCount() - 1; i >= 0; i--) {
+    if (words[start + i] !== keyWords[first + i]) return false;
+  }
+  return true;
+}
+
+/** A private copy of `length` bytes from the word at `start`. */
+export function packetAt(words: Int32Array, start: number, length: number, tag: number): Packet {
+  const packet = Packet.allocate(length, tag);
+  copyWords(words, start, packet.slab.words, packet.start >> 2, packet.wordCount());
+  return packet;
 }

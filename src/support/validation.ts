@@ -56,3 +56,10 @@ export function requireOptions(options: unknown, known: readonly string[], what:
     }
   }
 }
+
+/** A string is iterable too, but where a list is wanted it is surely a mistake. */
+export function isIterableObject(value: unknown): value is Iterable<unknown> {
+  return (
+    typeof value === 'object' && !!value && Symbol.iterator in value && !(value instanceof String)
+  );
+}

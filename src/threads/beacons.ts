@@ -7,16 +7,19 @@
  * thread cannot replace, so probes are rationed: the longer a thread has not re-armed, the wider
  * the gap. With that growth the supply outlasts any process.
  *
- *   word 0      1       2..3           4..5
- *        BELL   ARMED   NEXT_PROBE_MS  UNANSWERED_SINCE_MS
+ *   word 0      1       2..3           4..5                 6..7
+ *        PROBED ARMED   NEXT_PROBE_MS  UNANSWERED_SINCE_MS  STILL_SINCE_MS
+ *
+ * Only the thread's event loop sees that a waiter was spent, so a probe also tells whether that turns.
  */
-import { performance } from 'node:perf_hooks';
+import { monotonicMs } from '../support/clock.js';
 
-export const BEACON_WORDS = 6;
-const BELL = 0;
+export const BEACON_WORDS = 8;
+const PROBED = 0;
 const ARMED = 1;
 const NEXT_PROBE_MS = 2;
 const UNANSWERED_SINCE_MS = 4;
+const STILL_SINCE_MS = 6;
 
 const WAITERS = 512;
 /** Left uncounted, for probers that were counted against the beacon's last user. */
@@ -41,6 +44,7 @@ export class Beacons {
   light(beacon: number): void {
     Atomics.store(this.words, beacon + ARMED, -SPARE_WAITERS);
     this.floats[(beacon + NEXT_PROBE_MS) >> 1] = 0;
+    this.floats[(beacon + STILL_SINCE_MS) >> 1] = 0;
     this.own = beacon;
     this.rearm(beacon);
   }
@@ -48,7 +52,7 @@ export class Beacons {
   /** Gives a beacon back. Waiters left on it would vouch for its next user, even after its death. */
   putOut(beacon: number): void {
     this.own = undefined;
-    Atomics.notify(this.words, beacon + BELL);
+    Atomics.notify(this.words, beacon + PROBED);
   }
 
   /** Replaces the waiters that probes have spent. Only the beacon's own thread may call this. */
@@ -58,10 +62,11 @@ export class Beacons {
     if (missing <= 0 || beacon !== this.own || this.unfreedWaiters > MOST_UNFREED_WAITERS) return;
     const onSpent = (): void => {
       this.unfreedWaiters--;
+      if (beacon === this.own) floats[(beacon + STILL_SINCE_MS) >> 1] = 0;
       this.rearm(beacon);
     };
     for (let i = 0; i < missing; i++) {
-      const waiter = Atomics.waitAsync(words, beacon + BELL, 0);
+      const waiter = Atomics.waitAsync(words, beacon + PROBED, 0);
       if (waiter.async) void waiter.value.then(onSpent);
       this.unfreedWaiters++;
     }
@@ -69,14 +74,21 @@ export class Beacons {
     Atomics.add(words, beacon + ARMED, missing);
     floats[(beacon + UNANSWERED_SINCE_MS) >> 1] = 0;
     const next = (beacon + NEXT_PROBE_MS) >> 1;
-    floats[next] = Math.min(floats[next], performance.now() + SHORTEST_GAP_MS);
+    floats[next] = Math.min(floats[next], monotonicMs() + SHORTEST_GAP_MS);
+  }
+
+  /** How long ago the thread was first probed, if its event loop has not turned since. Or 0. */
+  stillForMs(beacon: number): number {
+    const sinceMs = this.floats[(beacon + STILL_SINCE_MS) >> 1];
+    return sinceMs === 0 ? 0 : monotonicMs() - sinceMs;
   }
 
   /** True only if the beacon's thread has ended. False also when it is too soon to ask again. */
   isOut(beacon: number): boolean {
     const { words, floats } = this;
-    const nowMs = performance.now();
+    const nowMs = monotonicMs();
     if (nowMs < floats[(beacon + NEXT_PROBE_MS) >> 1]) return false;
+    floats[(beacon + STILL_SINCE_MS) >> 1] ||= nowMs;
     const since = (beacon + UNANSWERED_SINCE_MS) >> 1;
     const busyMs = nowMs - (floats[since] ||= nowMs);
     floats[(beacon + NEXT_PROBE_MS) >> 1] =
@@ -85,6 +97,6 @@ export class Beacons {
       Atomics.add(words, beacon + ARMED, 1);
       return false;
     }
-    return Atomics.notify(words, beacon + BELL, 1) === 0;
+    return Atomics.notify(words, beacon + PROBED, 1) === 0;
   }
 }

@@ -77,15 +77,17 @@ export class Lock {
     return Atomics.load(this.words, STATE) > 0;
   }
 
-  /** Starts a read without the lock: a ticket for `isUnchangedSince`, or -1 if the lock is held. */
-  readTicket(): number {
+  /** Starts a read without the lock: a sequence for `isUnchangedSince`, or -1 if the lock is held. */
+  readSequence(): number {
     const releases = this.floats[RELEASES_FLOAT];
     return Atomics.load(this.words, STATE) === freeState(releases) ? releases : -1;
   }
 
-  /** Whether nobody has held the lock since `readTicket`. The count of releases never wraps. */
-  isUnchangedSince(ticket: number): boolean {
-    return isStill(this.words, STATE, freeState(ticket)) && this.floats[RELEASES_FLOAT] === ticket;
+  /** Whether nobody has held the lock since `readSequence`. The count of releases never wraps. */
+  isUnchangedSince(sequence: number): boolean {
+    return (
+      isStill(this.words, STATE, freeState(sequence)) && this.floats[RELEASES_FLOAT] === sequence
+    );
   }
 
   /** Returns true if the lock was taken from an owner that had not finished. */

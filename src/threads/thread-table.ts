@@ -11,10 +11,11 @@
  *   per beacon  THREAD_ID  (unused)  the beacon
  *   then the wait graph
  */
-import { randomInt } from 'node:crypto';
+import { types } from 'node:util';
 import { getEnvironmentData, setEnvironmentData, threadId } from 'node:worker_threads';
 import { CacheError } from '../support/errors.js';
 import { MAX_THREADS } from '../support/limits.js';
+import { randomWords } from '../support/random.js';
 import { BEACON_WORDS, Beacons } from './beacons.js';
 import { LAYOUT_VERSION, threadLocal } from './thread-local.js';
 import { WAIT_GRAPH_BYTES, WaitGraph } from './wait-graph.js';
@@ -39,6 +40,8 @@ const TABLE_BYTES = 4 * (BEACONS + BEACON_COUNT * BEACON_RECORD_WORDS);
 
 /** A full table is asked again after this long, since the latest deaths may not be visible yet. */
 const FULL_TABLE_WAIT_MS = 25;
+/** A live thread whose event loop has not turned for this long is parked, as an idle piscina worker is. */
+export const PARKED_AFTER_MS = 2000;
 const ENVIRONMENT_KEY = `threadcache:threads:${LAYOUT_VERSION}`;
 
 const tables = threadLocal('tables', () => new Map<number, ThreadTable>());
@@ -64,14 +67,14 @@ export class ThreadTable {
     const inherited = ThreadTable.of(getEnvironmentData(ENVIRONMENT_KEY));
     if (inherited) return inherited;
     const buffer = new SharedArrayBuffer(TABLE_BYTES + WAIT_GRAPH_BYTES);
-    new Int32Array(buffer).set([MAGIC_NUMBER, randomInt(1, 2 ** 31)], MAGIC);
+    new Int32Array(buffer).set([MAGIC_NUMBER, randomWords(1)[0] >>> 1 || 1], MAGIC);
     setEnvironmentData(ENVIRONMENT_KEY, buffer);
     return ThreadTable.inherited();
   }
 
   /** This thread's one view of the table in `buffer`, if it holds a table. */
   static of(buffer: unknown): ThreadTable | undefined {
-    if (!(buffer instanceof SharedArrayBuffer)) return undefined;
+    if (!types.isSharedArrayBuffer(buffer)) return undefined;
     if (buffer.byteLength !== TABLE_BYTES + WAIT_GRAPH_BYTES) return undefined;
     const header = new Int32Array(buffer, 0, SLOTS);
     if (header[MAGIC] !== MAGIC_NUMBER) return undefined;
@@ -111,6 +114,12 @@ export class ThreadTable {
     if (!this.beacons.isOut(beaconRecord(token) + 2)) return false;
     Atomics.compareExchange(this.words, at, token, 0);
     return true;
+  }
+
+  /** Whether another thread's event loop has stood still. The time counts from a call of `isDead`. */
+  isParked(token: number): boolean {
+    const stillMs = this.beacons.stillForMs(beaconRecord(token) + 2);
+    return token !== this.token && stillMs >= PARKED_AFTER_MS;
   }
 
   /** Keeps this thread's death quick to notice while its event loop is not running. */

@@ -9,7 +9,7 @@ const weighed = (maximum) => (builder) =>
     .maximumWeight(maximum)
     .weigher((_, value) => value);
 
-describe.each(['adaptive', 'lru'])('with the %s policy', (policy) => {
+describe.each(['adaptive', 'lru', 'cost'])('with the %s policy', (policy) => {
   const sized = (size) => (builder) =>
     builder.evictionPolicy(policy).concurrencyLevel(16).maximumSize(size);
 
@@ -19,6 +19,25 @@ describe.each(['adaptive', 'lru'])('with the %s policy', (policy) => {
     expect([cache.size(), removals]).toEqual([size, []]);
     for (const key of range(size)) cache.put(-1 - key, key);
     expect([cache.size(), removals.length]).toEqual([size, size]);
+  });
+
+  test('entries of mixed sizes evict one each, and neither is damaged', () => {
+    const { cache, removals } = observed(sized(100));
+    const written = new Map(
+      range(3000).map((i) => [`${'k'.repeat(i % 37)}${i}`, `${i}`.repeat((i * i) % 181)]),
+    );
+    for (const [key, value] of written) cache.put(key, value);
+    expect([audit(cache).entries, removals.length]).toEqual([100, 2900]);
+    const evicted = removals.map(([key, value]) => [key, value]);
+    expect(new Map([...evicted, ...cache.asMap()])).toEqual(written);
+  });
+
+  test("entries that shrink little by little do not keep their victims' memory", () => {
+    const { cache } = observed(sized(50));
+    for (const i of range(4000)) cache.put(i, 'v'.repeat(400 - Math.floor(i / 10)));
+    const { cache: fresh } = observed(sized(50));
+    fresh.putAll(cache.asMap());
+    expect(audit(cache).heapBytes).toBeLessThanOrEqual(1.25 * audit(fresh).heapBytes);
   });
 
   test('two threads that fill a cache together evict exactly the excess', async () => {
@@ -46,7 +65,26 @@ describe.each(['adaptive', 'lru'])('with the %s policy', (policy) => {
     expect(removals.map(([, , cause]) => cause)).toEqual(new Array(48).fill('EXPIRED'));
   });
 
-  test('a maximumSize under 32 is exact LRU', () => {
+  test('the oldest entry, rewritten to fill the cache, evicts the others', () => {
+    const { cache } = observed((builder) => weighed(5)(builder.evictionPolicy(policy)));
+    cache.putAll(Object.entries({ a: 1, b: 1 }));
+    cache.put('a', 5);
+    expect([...cache.asMap()]).toEqual([['a', 5]]);
+  });
+
+  test("an entry that takes its victim's place has its own key, value and lifetime", () => {
+    const { cache, ticker, removals } = observed(sized(1));
+    cache.put('short', 'a longer value', { ttl: 10 });
+    cache.put('a longer key', 'value', { ttl: 100 });
+    ticker.advance(10);
+    expect(removals).toEqual([['short', 'a longer value', 'SIZE']]);
+    expect([[...cache.asMap()], cache.inspect('a longer key').expiresIn]).toEqual([
+      [['a longer key', 'value']],
+      90,
+    ]);
+  });
+
+  test.skipIf(policy === 'cost')('a maximumSize under 32 is exact LRU', () => {
     const { cache, removals } = observed(sized(31));
     for (const key of range(31)) cache.put(key, key);
     for (const key of range(31).reverse()) cache.getIfPresent(key);

@@ -141,10 +141,9 @@ test("a thread's store of copies is bounded", () => {
   const text = 'x'.repeat(2 ** 20);
   cache.put('first', { text });
   const first = cache.getIfPresent('first');
-  for (const key of range(40)) {
+  for (const key of range(70)) {
     cache.put(key, { text });
     cache.getIfPresent(key);
-    cache.invalidate(key);
   }
   expect(cache.getIfPresent('first') === first).toBe(false);
 });

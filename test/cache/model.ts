@@ -7,7 +7,7 @@ import assert from 'node:assert/strict';
 
 export const FAILED = 'failed';
 /** More than any entry of these tests takes beyond its padding. */
-const MOST_OVERHEAD_BYTES = 300;
+const MOST_OVERHEAD_BYTES = 950;
 
 const nameOf = (key) => JSON.stringify(key);
 const sum = (entries, field) => entries.reduce((total, entry) => total + entry[field], 0);
@@ -21,6 +21,10 @@ export class Model {
   stats = { hitCount: 0, missCount: 0, loadSuccessCount: 0, loadExceptionCount: 0 };
   /** Live entries evicted, and entries expired, whether or not they have left. */
   lost = 0;
+  /** The entries of the last snapshot. */
+  saved = [];
+  /** Restored entries come in an order of the cache's own. */
+  knowsOrder = true;
 
   constructor(readonly options) {}
 
@@ -65,9 +69,10 @@ export class Model {
     return value;
   }
 
-  get(key, own?) {
-    const present = this.count(this.read(key, own));
-    return present ?? this.orStale(key, this.load(own ? 'own' : 'load', [key], own?.ttl)[0]);
+  get(key, own?, isBatched = false) {
+    const present = this.count(this.read(key, own)) ?? this.staleInBackOff(key);
+    const kind = own ? 'own' : isBatched ? 'loadAll' : 'load';
+    return present ?? this.orStale(key, this.load(kind, [key], own?.ttl)[0]);
   }
 
   getAll(keys, loadsMissing) {
@@ -76,6 +81,9 @@ export class Model {
       (key, i) => keys.findIndex((k) => nameOf(k) === nameOf(key)) === i,
     );
     const values = new Map(distinct.map((key) => [key, this.count(this.peek(key))]));
+    if (loadsMissing) {
+      for (const key of distinct) values.set(key, values.get(key) ?? this.staleInBackOff(key));
+    }
     const missing = loadsMissing ? distinct.filter((key) => !values.get(key)) : [];
     for (const key of distinct.filter((key) => this.isDue(key))) {
       this.load('reload', [key], undefined, true);
@@ -92,7 +100,7 @@ export class Model {
   }
 
   /** Writes a value, or removes the entry for `undefined`. */
-  set(key, value, ttl?) {
+  set(key, value, ttl?, keptDeadline?) {
     const { options, now } = this;
     const name = nameOf(key);
     const old = this.live.get(name);
@@ -102,14 +110,17 @@ export class Model {
     if (!value) return undefined;
     const lifetime =
       ttl ?? options.expireAfter?.(key, value) ?? options.expireAfterWrite ?? Infinity;
+    const share = 1 - (options.jitter ?? 0) * Math.random();
+    const deadline = keptDeadline ?? now + (lifetime > 0 ? lifetime * share : lifetime);
     const entry = {
-      ...{ name, key, value, writtenAt: now, usedAt: now, deadline: now + lifetime },
-      ...{ refreshAt: now + (options.refreshAfterWrite ?? Infinity), failures: 0 },
+      ...{ name, key, value, writtenAt: now, usedAt: now, deadline },
+      ...{ refreshAt: now + (options.refreshAfterWrite ?? Infinity) * share, failures: 0 },
       ...{ weight: options.weigher?.(key, value) ?? 1 },
       bytes: value.padding.length + MOST_OVERHEAD_BYTES,
     };
     const isTooLarge =
       options.maximumSize === 0 ||
+      (options.expireAfterWrite === 0 && !options.staleIfError && deadline <= now) ||
       entry.weight > options.maximumWeight ||
       value.padding.length > options.maximumBytes;
     if (isTooLarge) {
@@ -122,9 +133,49 @@ export class Model {
     return value;
   }
 
+  /** `compute` and `merge`, whose `ttl` leaves a present entry its deadline. */
+  update(key, value, ttl) {
+    const kept = ttl === undefined ? undefined : this.live.get(nameOf(key))?.deadline;
+    return this.set(key, value, ttl, kept);
+  }
+
   clear() {
     for (const { key } of [...this.live.values(), ...this.expired.values()])
       this.set(key, undefined);
+  }
+
+  invalidateTags(tags) {
+    for (const { key, value } of [...this.live.values(), ...this.expired.values()]) {
+      if (this.options.tags?.(key, value).some((tag) => tags.includes(tag)))
+        this.set(key, undefined);
+    }
+  }
+
+  save() {
+    this.saved = [...this.live.values()].map((entry) => ({ ...entry }));
+    return this.saved.length;
+  }
+
+  /** Takes in the saved entries that the cache now `has`, checks its choice, and counts them. */
+  restore(has) {
+    const { options } = this;
+    const wanted = this.saved.filter(
+      (entry) => !this.live.has(entry.name) && this.now < this.deadlineOf(entry),
+    );
+    const share = 1 - (options.jitter ?? 0) * Math.random();
+    for (const saved of wanted.filter(({ key }) => has(key))) {
+      const refreshAt = saved.writtenAt + (options.refreshAfterWrite ?? Infinity) * share;
+      const entry = { ...saved, refreshAt, failures: 0, lastDelay: undefined };
+      this.expired.delete(entry.name);
+      this.live.set(entry.name, entry);
+      this.written.push(entry);
+      this.knowsOrder = false;
+    }
+    for (const entry of wanted.filter(({ key }) => !has(key))) {
+      const all = [...this.live.values(), ...this.expired.values(), entry];
+      assert(this.expired.has(entry.name) || this.exceeds(all), 'an entry that fits is restored');
+    }
+    return this.written.length;
   }
 
   cleanUp() {
@@ -157,7 +208,8 @@ export class Model {
       'no more was evicted than needed',
     );
     assert.equal(size, kept.length, 'expired entries leave first');
-    if (this.options.isExactLru) assert.deepEqual(evicted, byAge.slice(0, evicted.length));
+    if (this.options.isExactLru && this.knowsOrder)
+      assert.deepEqual(evicted, byAge.slice(0, evicted.length));
   }
 
   /** Checks this step's notifications against those expected. */
@@ -192,14 +244,23 @@ export class Model {
     keys.forEach((key, i) => {
       const entry = this.live.get(nameOf(key));
       if (values[i] !== FAILED) this.set(key, values[i], ttl);
-      else if (isReload && entry) this.backOff(entry);
+      else if (isReload && entry) this.backOff(entry, entry.refreshAt);
+      else if (this.expired.has(nameOf(key))) this.backOff(this.expired.get(nameOf(key)), 0);
     });
     return values;
   }
 
-  private backOff(entry) {
+  private backOff(entry, earliest) {
     const delay = Math.min(100 * 2 ** entry.failures++, 60_000);
-    entry.refreshAt = Math.max(entry.refreshAt, this.now + delay);
+    entry.refreshAt = Math.max(earliest, this.now + delay);
+    entry.lastDelay = delay;
+  }
+
+  /** With `staleIfError`'s timeout, a miss does not load until the last failure's delay is over. */
+  private staleInBackOff(key) {
+    const entry = this.options.staleTimeout && this.expired.get(nameOf(key));
+    const left = entry?.refreshAt - this.now;
+    return left >= 0 && left <= entry.lastDelay && this.isStale(entry) ? entry.value : undefined;
   }
 
   private orStale(key, loaded) {

@@ -206,7 +206,7 @@ describe.runIf(process.platform === 'linux')('softValues', () => {
   test('works under a limit on address space', async () => {
     const result = await run(
       fill(".softValues().shared('soft').concurrencyLevel(1)", 600),
-      `-v ${8 * 1024 * 1024}`,
+      `-v ${4 * 1024 * 1024}`,
     );
     expect(result).toMatchObject({
       written: 600,

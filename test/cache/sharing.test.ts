@@ -11,7 +11,6 @@ import {
   outcomeOf,
   startThread,
   uniqueName,
-  until,
 } from '../support/threads.js';
 import { codeOf, observed, range } from './fixtures.js';
 import { PACKAGE_ROOT, project, runMain } from './script.js';
@@ -86,24 +85,6 @@ describe('shared', () => {
     await second.close();
     await other.call('close');
     expect(closing(named(name).maximumSize(5).build()).size()).toBe(0);
-  });
-
-  test('warns when two threads each create the name', async () => {
-    const threads = [startThread({ stderr: true }), startThread({ stderr: true })];
-    const name = uniqueName();
-    for (const thread of threads) {
-      await thread.run(({ CacheBuilder, state }, name) => {
-        state.warnings = [];
-        process.on('warning', ({ message }) => state.warnings.push(message));
-        state.cache = CacheBuilder.newBuilder().shared(name).build();
-      }, name);
-    }
-    const warnings = async () =>
-      (
-        await Promise.all(threads.map((thread) => thread.run(({ state }) => state.warnings)))
-      ).flat();
-    await until(async () => (await warnings()).length > 0);
-    expect((await warnings())[0]).toMatch(new RegExp(`${name}.*before starting workers`));
   });
 });
 

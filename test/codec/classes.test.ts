@@ -1,12 +1,17 @@
 import { runInThisContext } from 'node:vm';
+import dayjs from 'dayjs';
+import Decimal from 'decimal.js';
+import { DateTime } from 'luxon';
 import { expect, test } from 'vitest';
 import { checkClasses } from '../../src/codec/classes.js';
 import { createValueCodec } from '../../src/codec/values/values.js';
 import { failureOf } from './arbitraries.js';
-import { classes, Money, User } from './fixtures.js';
+import { classes, Money, shapeTable, User } from './fixtures.js';
+
+const shapes = shapeTable().view();
 
 function roundTrip(value, registered) {
-  const codec = createValueCodec({ classes: registered });
+  const codec = createValueCodec({ classes: registered, shapes });
   return codec.decode(codec.encode(value));
 }
 
@@ -51,9 +56,9 @@ test.each([
   [new Money(1), { Money }, "'Money' was registered with encode"],
   [new User('Ada'), { User: classes.Money }, "'User' was registered without encode"],
 ])('a reader with other classes fails by name (%#)', (value, readerClasses, message) => {
-  const packet = createValueCodec({ classes }).encode({ value });
+  const packet = createValueCodec({ classes, shapes }).encode({ value });
   expect(
-    failureOf(() => createValueCodec({ classes: readerClasses }).decode(packet)),
+    failureOf(() => createValueCodec({ classes: readerClasses, shapes }).decode(packet)),
   ).toMatchObject({
     code: 'CONFIG_MISMATCH',
     message: expect.stringContaining(message),
@@ -117,4 +122,33 @@ test.each([
 
 test('a well-formed classes option passes', () => {
   expect(() => checkClasses(classes)).not.toThrow();
+});
+
+test.each([
+  ['dayjs', dayjs(5), (day) => day.valueOf(), (ms) => dayjs(ms)],
+  ['decimal.js', new Decimal('1.1'), String, (text) => new Decimal(text)],
+  ['luxon', DateTime.fromMillis(5), (time) => time.toISO(), (iso) => DateTime.fromISO(iso)],
+])('the advice for an instance from %s works', (_, instance, encode, decode) => {
+  const { message } = failureOf(() => roundTrip({ instance }, {}));
+  expect(message).not.toContain('Add classes');
+  const [, name] = /classes\(\{ (\w+): \{ class: \1, encode, decode/.exec(message);
+  const isImported = !message.includes(`${name} is the instance's constructor`);
+  const Class = isImported ? { Decimal, DateTime }[name] : instance.constructor;
+  const copy = roundTrip({ instance }, { [name]: { class: Class, encode, decode } }).instance;
+  expect([copy instanceof Class, String(copy)]).toEqual([true, String(instance)]);
+});
+
+test.each([
+  [new Decimal(1), { Decimal }, 'Decimal'],
+  [DateTime.fromMillis(5), { DateTime }, 'DateTime'],
+  [[new User(new User('Ada')), new User({ save() {} })], { User }, 'User'],
+])('a refused part of a registered instance is offered an encode (%#)', (value, classes, name) => {
+  expect(failureOf(() => roundTrip(value, classes)).message).toContain(
+    `register the ${name} that holds it as classes({ ${name}: { class: ${name}, encode, decode } })`,
+  );
+});
+
+test('a refused part beside a registered instance is not blamed on it', () => {
+  const { message } = failureOf(() => roundTrip([new User('Ada'), () => {}], { User }));
+  expect(message).not.toContain('User');
 });

@@ -72,9 +72,11 @@ export function portrait(root) {
 export function shapeTable(capacity = Infinity) {
   const list = [];
   const view = () => ({
+    length: () => list.length,
     readFrom: (from) => list.slice(from),
-    append: (expected, shapes) =>
-      expected === list.length && list.length < capacity && list.push(...shapes) > 0,
+    append(expected, shape) {
+      if (expected === list.length && list.length < capacity) list.push(shape);
+    },
   });
   return { list, view };
 }

@@ -1,6 +1,8 @@
 import { runInNewContext } from 'node:vm';
+import FakeTimers from '@sinonjs/fake-timers';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { copyKey } from '../../src/codec/keys/key-copy.js';
 import { createKeyCodec } from '../../src/codec/keys/keys.js';
 import {
   anyKey,
@@ -69,6 +71,17 @@ describe('equality', () => {
     expect(hex(Object.assign(Object.create(null), key))).toBe(hex(key));
   });
 
+  test("a parser's empty prototype and a fake Date are what they look like, in a copy too", () => {
+    const clock = FakeTimers.install({ toFake: ['Date'], now: 5 });
+    const key = Object.assign(Object.create(Object.create(null)), { q: 'tea', at: new Date() });
+    const copy = copyKey(key);
+    clock.uninstall();
+    const expected = hex({ q: 'tea', at: new Date(5) });
+    expect(hex(key)).toBe(expected);
+    key.q = key.at.setTime(6);
+    expect(hex(copy)).toBe(expected);
+  });
+
   test('a getter may encode other keys, and an object keeps its packet', () => {
     const packet = codec.encode({
       a: 'first',
@@ -79,6 +92,50 @@ describe('equality', () => {
     const expected = hex({ a: 'first', b: hex(['inner']).length });
     hex('x');
     expect(packet.view().toString('hex')).toBe(expected);
+  });
+});
+
+describe('large keys', () => {
+  const bytesOf = (key) => codec.encode(key).view();
+
+  test('a sparse array is one with undefined in its holes, and keeps its holes', () => {
+    const sparse = Object.assign(new Array(2 ** 20 + 9), { 3: 'a', 70_000: [1], 70_001: null });
+    const decoded = codec.decode(codec.encode(sparse));
+    for (const same of [[...sparse], copyKey(sparse), decoded]) {
+      expect(bytesOf(same).equals(bytesOf(sparse))).toBe(true);
+    }
+    expect(Object.keys(decoded)).toEqual(['3', '70000', '70001']);
+    expect(failureOf(() => codec.encode(Object.assign(sparse, { page: 1 }))).code).toBe(
+      'INVALID_KEY',
+    );
+  });
+
+  test('parts that occur many times are written out, and are shared in a copy', () => {
+    let [key, bytes] = [[], Buffer.of(10, 0)];
+    for (let i = 0; i < 19; i++) {
+      key = [key, [key]];
+      bytes = Buffer.concat([Buffer.of(10, 2), bytes, Buffer.of(10, 1), bytes]);
+    }
+    for (const same of [key, copyKey(key), codec.decode(codec.encode(key))]) {
+      expect(bytesOf(same).subarray(0, -1).equals(bytes)).toBe(true);
+      expect(same[0][0] === same[1][0][0]).toBe(true);
+    }
+  });
+
+  test('long parts that differ only at their ends stay apart', () => {
+    const key = Array.from({ length: 3000 }, (_, i) => ['é€'.repeat(100), 2n ** 70n, i % 5]);
+    expect(codec.decode(codec.encode(key))).toEqual(key);
+  });
+
+  test('a cycle is found at any depth', () => {
+    const inner = [];
+    inner.push(
+      nested(30, (v) => [v]),
+      [inner],
+    );
+    let key = inner;
+    for (let i = 0; i < 40; i++) key = [key];
+    expect(failureOf(() => codec.encode(key)).message).toContain('refers back');
   });
 });
 

@@ -1,7 +1,10 @@
-import { execFileSync } from 'node:child_process';
+import { once } from 'node:events';
+import { Worker } from 'node:worker_threads';
+import { CacheBuilder } from 'threadcache';
 import { expect, test } from 'vitest';
-import { MAX_SHAPES } from '../../src/codec/tape/shapes.js';
+import { MAX_TABLE_BYTES } from '../../src/codec/tape/shapes.js';
 import { createValueCodec } from '../../src/codec/values/values.js';
+import { audit } from '../support/audit.js';
 import { shapeTable } from './fixtures.js';
 
 const open = (table) => createValueCodec({ shapes: table.view() });
@@ -20,11 +23,11 @@ test('two threads that add shapes at the same moment agree', () => {
   const rival = open(table);
   const view = table.view();
   let rivalPacket;
-  const append = (length, shapes) => {
+  const append = (length, shape) => {
     rivalPacket ??= rival.encode({ theirs: 1 }).copy();
-    return view.append(length, shapes);
+    view.append(length, shape);
   };
-  const codec = createValueCodec({ shapes: { readFrom: view.readFrom, append } });
+  const codec = createValueCodec({ shapes: { ...view, append } });
   expect(rival.decode(codec.encode({ mine: 2 }))).toEqual({ mine: 2 });
   expect(codec.decode(rivalPacket)).toEqual({ theirs: 1 });
   expect(table.list).toEqual(['["theirs"]', '["mine"]']);
@@ -33,26 +36,35 @@ test('two threads that add shapes at the same moment agree', () => {
 test('dictionaries leave room for a real shape that comes among them', () => {
   const table = shapeTable();
   const codec = open(table);
-  for (let i = 0; i < 5000; i++) {
-    for (let again = 0; again < 3; again++) codec.encode({ [`user${i}`]: i });
-    if (i > 2500 && i % 20 === 0) codec.encode({ real: i });
+  for (let i = 0; i < 20_000; i++) {
+    for (let again = 0; again < 10; again++) codec.encode({ [`user${i}`]: i });
+    if (i > 10_000 && i % 20 === 0) codec.encode({ real: i });
   }
-  expect(table.list.length).toBeLessThan(30);
+  expect(table.list.length).toBeLessThan(1000);
   expect(table.list).toContain('["real"]');
 });
 
-test('every place in the table can be read back, and a full table still works', () => {
+test('a thousand shapes that recur all get a place', () => {
   const table = shapeTable();
-  for (let i = 0; i < MAX_SHAPES - 1; i++) table.list.push(JSON.stringify([`name${i}`]));
-  const [writer, reader] = [open(table), open(table)];
-  for (let i = 0; i < MAX_SHAPES + 3; i++) {
-    const record = { [`name${i}`]: i };
-    if (i >= MAX_SHAPES - 1) for (let again = 0; again < MAX_SHAPES; again++) writer.encode(record);
-    for (const value of [record, [record, { ...record }]]) {
-      expect(reader.decode(writer.encode(value))).toEqual(value);
-    }
+  const codec = open(table);
+  for (let round = 0; round < 400; round++) {
+    for (let i = 0; i < 1000; i++) codec.encode({ id: 1, [`field${i}`]: i });
   }
-  expect(table.list.length).toBe(MAX_SHAPES);
+  expect(table.list.length).toBe(1000);
+});
+
+test('the table stays within its bound, and a full one still works', () => {
+  const table = shapeTable();
+  const [writer, reader] = [open(table), open(table)];
+  const records = Array.from({ length: 120 }, (_, i) => ({ ['名'.repeat(600) + i]: i }));
+  for (const record of records.slice(0, 100)) table.list.push(JSON.stringify(Object.keys(record)));
+  for (const record of records.slice(100, 110)) {
+    for (let again = 0; again < 1100; again++) writer.encode(record);
+  }
+  expect(reader.decode(writer.encode(records))).toEqual(records);
+  const usedBytes = Buffer.byteLength(table.list.join(''));
+  expect(usedBytes).toBeGreaterThan(0.95 * MAX_TABLE_BYTES);
+  expect(usedBytes).toBeLessThanOrEqual(MAX_TABLE_BYTES);
 });
 
 test('a table that runs out of memory early still works', () => {
@@ -63,21 +75,39 @@ test('a table that runs out of memory early still works', () => {
   }
 });
 
-test.each([[[]], [['--disallow-code-generation-from-strings']]])(
-  'names stay text in a shape that is read often, with Node options %j',
-  (options) => {
-    const script = `
-      import assert from 'node:assert';
-      import { createValueCodec } from '${new URL('../../dist/codec/values/values.js', import.meta.url)}';
-      import { shapeTable } from '${new URL('fixtures.js', import.meta.url)}';
-      const codec = createValueCodec({ shapes: shapeTable().view() });
-      for (let i = 0; i < 200; i++) {
-        const record = { '": process.exit(9), "': i, '\\\\': 'é' + i, '\\u2028': i / 3, '': null, at: new Date(i) };
-        assert.deepStrictEqual(codec.decode(codec.encode(record)), record);
-        assert.deepStrictEqual(codec.decode(codec.encode([record])), [record]);
-      }
-      console.log('same');`;
-    const args = [...options, '--input-type=module', '--eval', script];
-    expect(execFileSync(process.execPath, args, { encoding: 'utf8' })).toBe('same\n');
-  },
-);
+test('lists of names with the same hash are told apart', () => {
+  const codec = open(shapeTable(0));
+  const values = [{ ab: 1, c: 2 }, { a: 1, bc: 2 }, { abc: 1 }, { ab: 1, d: 2 }];
+  const packets = values.map((value) => codec.encode(value).copy());
+  // The hash follows the header, the object's tag and the mark of inline names.
+  for (const packet of packets) packet.view().fill(7, 10, 14);
+  expect(packets.map((packet) => codec.decode(packet))).toEqual(values);
+});
+
+test('threads that add shapes at once, and are killed as they do, leave all of it readable', async () => {
+  const source = `
+    const { parentPort, workerData: { handle, id, start } } = require('node:worker_threads');
+    const cache = require('threadcache').attach(handle);
+    Atomics.add(start, 0, 1);
+    while (Atomics.load(start, 0) < 3);
+    for (let i = 0; ; i++) {
+      const n = i >> 2;
+      cache.put([id, n % 2000], { ['all' + n]: id, own: { [id + ':' + n]: n } });
+      if (i === 400) parentPort.postMessage('writing');
+    }`;
+  const cache = CacheBuilder.newBuilder().build();
+  const start = new Int32Array(new SharedArrayBuffer(4));
+  const writeUntilKilled = async (id) => {
+    const workerData = { handle: cache.handle(), id, start };
+    const worker = new Worker(source, { eval: true, workerData });
+    await once(worker, 'message');
+    await worker.terminate();
+  };
+  await Promise.all([0, 1, 2].map(writeUntilKilled));
+  expect(cache.size()).toBeGreaterThanOrEqual(300);
+  for (const [[id], value] of cache.asMap()) {
+    const [n] = Object.values(value.own);
+    expect(value).toEqual({ [`all${n}`]: id, own: { [`${id}:${n}`]: n } });
+  }
+  audit(cache);
+});

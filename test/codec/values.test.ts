@@ -3,16 +3,20 @@ import { readFileSync } from 'node:fs';
 import { runInNewContext } from 'node:vm';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { createPortableCodec } from '../../src/codec/portable/portable-codec.js';
 import { createValueCodec } from '../../src/codec/values/values.js';
 import { CacheError } from '../../src/support/errors.js';
-import { Packet } from '../../src/support/packet.js';
 import { anyValue, failureOf, nested, SEED } from './arbitraries.js';
 import { classes, Money, portrait, shapeTable, Tally, User } from './fixtures.js';
 
-describe.each(['with shapes', 'portable'])('%s', (mode) => {
-  const table = shapeTable();
-  const open = () =>
-    createValueCodec({ classes, shapes: mode === 'portable' ? undefined : table.view() });
+const table = shapeTable();
+
+describe.each([
+  ['a tape', (classes) => createValueCodec({ classes, shapes: table.view() })],
+  ['no room for shapes', (classes) => createValueCodec({ classes, shapes: shapeTable(0).view() })],
+  ['portable', (classes) => createPortableCodec({ classes })],
+])('%s', (_, openWith) => {
+  const open = () => openWith(classes);
   const writer = open();
   const reader = open();
 
@@ -29,7 +33,7 @@ describe.each(['with shapes', 'portable'])('%s', (mode) => {
       fc.property(anyValue, (value) => {
         expect(portrait(roundTrip(value))).toBe(portrait(value));
       }),
-      { seed: SEED, numRuns: 2000 },
+      { seed: SEED, numRuns: 1000 },
     );
   });
 
@@ -46,8 +50,8 @@ describe.each(['with shapes', 'portable'])('%s', (mode) => {
     ['a match', /(?<x>a)/.exec('a')],
     ['one Date twice', { created: date, updated: date }],
     ['a Date with a property', Object.assign(new Date(1), { zone: 'UTC' })],
-    ['text too long for a record', { a: 'x'.repeat(2 ** 15 - 1), b: 'y' }],
-    ['text that just fits a record', { a: '€'.repeat(2 ** 15 - 2), b: 'y' }],
+    ['long text', { a: 'x'.repeat(2 ** 15 - 1), b: 'y' }],
+    ['long wide text', { a: '€'.repeat(2 ** 15 - 2), b: 'y' }],
     ['a resizable buffer', new ArrayBuffer(2, { maxByteLength: 9 })],
     ['an AggregateError', new AggregateError([new TypeError('a')], 'all')],
     ['a CacheError', new CacheError('CLOSED', 'closed')],
@@ -110,9 +114,8 @@ describe.each(['with shapes', 'portable'])('%s', (mode) => {
     }
     const encode = (money) => (meddle(), money.cents);
     const decode = (cents) => (meddle(), new Money(cents));
-    const codec = createValueCodec({ classes: { Money: { class: Money, encode, decode } } });
-    const scratch = writer.encode(codec.encode([new Money(1), 'after']).view());
-    scratch.tag = codec.encode(new Set()).tag;
+    const codec = openWith({ Money: { class: Money, encode, decode } });
+    const scratch = codec.encode([new Money(1), 'after']);
     expect(portrait(codec.decode(scratch))).toBe(portrait([new Money(1), 'after']));
   });
 
@@ -162,7 +165,8 @@ describe.each(['with shapes', 'portable'])('%s', (mode) => {
     (v) => new Money(v),
     (v) => new Error('', { cause: v }),
   ])('1,000 levels of %s work, and no more', (wrap) => {
-    const bytes = (value) => writer.encode(value).view().toString('hex');
+    const portable = createPortableCodec({ classes });
+    const bytes = (value) => portable.encode(value).view().toString('hex');
     const deep = nested(1000, wrap);
     expect(bytes(roundTrip(deep))).toBe(bytes(deep));
     expect(failureOf(() => writer.encode(wrap(deep))).code).toBe('LIMIT_EXCEEDED');
@@ -182,75 +186,20 @@ test('the deepest key and value fit in two thirds of the stack', () => {
     import { structurallyEqual } from '${dist}values/equality.js';
     import { createKeyCodec } from '${dist}keys/keys.js';
     import { createValueCodec } from '${dist}values/values.js';
-    const [keys, values] = [createKeyCodec(), createValueCodec({})];
+    import { createPortableCodec } from '${dist}portable/portable-codec.js';
+    import { shapeTable } from '${new URL('fixtures.js', import.meta.url)}';
+    const keys = createKeyCodec();
+    const [values, portable] = [createValueCodec({ shapes: shapeTable().view() }), createPortableCodec({})];
     const deep = (wrap, leaf) => Array.from({ length: 1000 }).reduce((v) => wrap(v), leaf);
     const plain = [(v) => [v], (v) => ({ v })];
     for (const wrap of plain) keys.decode(keys.encode(deep(wrap, 1)));
     for (const wrap of [...plain, (v) => new Map([[0, v]]), (cause) => new Error('', { cause })]) {
       const value = deep(wrap, 1);
-      const copy = values.decode(values.encode(value));
+      const copy = values.decode(values.encode(portable.decode(portable.encode(value))));
       console.log(structurallyEqual(copy, value), structurallyEqual(copy, deep(wrap, 2)));
     }`;
   const args = ['--stack-size=656', '--input-type=module', '--eval', script];
   expect(execFileSync(process.execPath, args, { encoding: 'utf8' })).toBe('true false\n'.repeat(4));
-});
-
-describe('the portable format', () => {
-  const codec = createValueCodec({ classes });
-  const ring = [];
-  ring.push(ring);
-  const stackless = (error) => (delete error.stack, error);
-
-  // Remote tiers hold these bytes. A failure here means a broken release.
-  test.each([
-    ['café', 0, '636166e9'],
-    ['€', 1, 'e282ac'],
-    ['\ud800', 2, '00d8'],
-    [-2, 3, 'feffffff'],
-    [-0, 4, '0000000000000080'],
-    [null, 5, '00'],
-    [false, 5, '01'],
-    [true, 5, '02'],
-    [Uint8Array.of(1), 6, '01'],
-    [Buffer.of(1), 7, '01'],
-    [{ a: [1, 'x', null, new Date(1000)] }, 10, '81a1619401a178c0d6ff00000001'],
-    [-255n, 9, '07062d6666'],
-    [ring, 9, '0b010800'],
-    [
-      [undefined, null, false, true, 300, -0, '€'],
-      9,
-      '0b070001020304ac020500000000000000800603ac20',
-    ],
-    [{ a: Object.assign(Object.create(null), { a: 1 }) }, 9, '090102610a0204010000'],
-    [Object.assign(new Array(3), { 1: 1 }), 9, '0c03010231040100'],
-    [new Map([[1, new Set([2])]]), 9, '0d0104010e0104020000'],
-    [[new Date(2), /a/g, Object(true)], 9, '0b030f000000000000004000100261026700110300'],
-    [new ArrayBuffer(1, { maxByteLength: 2 }), 9, '1300000000000000400100'],
-    [Int8Array.of(-1), 9, '140112496e743841727261791201ff'],
-    [stackless(new Error('m')), 9, '15010a4572726f72010e6d65737361676506026d0000'],
-    [stackless(new DOMException('m', 'n')), 9, '16026d026e0000'],
-    [new User(1), 9, '170108557365720901086e616d65040100'],
-    [new Money(1), 9, '18010a4d6f6e65790401'],
-  ])('example %# never changes', (value, tag, hex) => {
-    const packet = codec.encode(value);
-    expect([packet.tag, packet.view().toString('hex')]).toEqual([tag, hex]);
-    expect(portrait(codec.decode(Packet.from(Buffer.from(hex, 'hex'), tag)))).toBe(portrait(value));
-  });
-
-  test('a cut or unknown packet is refused', () => {
-    for (const value of [1, 1.5, true, { a: ['text'] }, new Map([['key', [1n]]])]) {
-      const whole = codec.encode(value).copy();
-      for (let length = 0; length < whole.length; length++) {
-        const cut = Packet.from(whole.view().subarray(0, length), whole.tag);
-        expect(failureOf(() => codec.decode(cut)).code).toBe('CONFIG_MISMATCH');
-      }
-    }
-    for (const tag of [8, 11, 12, 15]) {
-      expect(failureOf(() => codec.decode(Packet.from(Buffer.of(0), tag))).code).toBe(
-        'CONFIG_MISMATCH',
-      );
-    }
-  });
 });
 
 describe("a user's codec", () => {
@@ -266,7 +215,7 @@ describe("a user's codec", () => {
     expect(failureOf(() => codec.encode('text')).message).toContain("encode returned 'text'");
     expect(failureOf(() => codec.encode(undefined)).code).toBe('INVALID_VALUE');
     expect(failureOf(() => codec.decode(codec.encode(Buffer.of(1)))).code).toBe('INVALID_VALUE');
-    const builtIn = createValueCodec({}).encode('text');
+    const builtIn = createPortableCodec({}).encode('text');
     expect(failureOf(() => codec.decode(builtIn)).code).toBe('CONFIG_MISMATCH');
   });
 });

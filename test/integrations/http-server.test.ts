@@ -1,9 +1,14 @@
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { afterAll, expect, test } from 'vitest';
 import { products } from '../../examples/http-server/products.js';
 import { startServer } from '../../examples/http-server/server.js';
 
-const server = await startServer({ threads: 3 });
-afterAll(server.close);
+const folder = mkdtempSync(join(tmpdir(), 'threadcache-'));
+const snapshot = join(folder, 'products.snapshot');
+let server = await startServer({ snapshot });
+afterAll(() => server.close().finally(() => rmSync(folder, { recursive: true })));
 
 async function request(id, method = 'GET') {
   const response = await fetch(`${server.url}/products/${id}`, { method });
@@ -50,4 +55,14 @@ test('service goes on when a thread is terminated among its loads, and entries s
 
   expect((await answers).map(({ product }) => product.id)).toEqual(ids);
   expect(await queryIdOf('kept')).toBe(kept);
+});
+
+test("a restart keeps the entries, and a brand's tag still finds its products alone", async () => {
+  const before = [await queryIdOf('bolt-1'), await queryIdOf('nut-1')];
+  await server.close();
+  products.invalidateAll();
+  server = await startServer({ snapshot });
+  await fetch(`${server.url}/brands/bolt`, { method: 'DELETE' });
+  expect(await queryIdOf('bolt-1')).not.toBe(before[0]);
+  expect(await queryIdOf('nut-1')).toBe(before[1]);
 });

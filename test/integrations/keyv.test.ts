@@ -3,6 +3,7 @@ import { Worker } from 'node:worker_threads';
 import keyvTestSuite, { keyvIteratorTests } from '@keyv/test-suite';
 import { createCache } from 'cache-manager';
 import Keyv from 'keyv';
+import Keyv6 from 'keyv6';
 import { CacheBuilder } from 'threadcache';
 import { keyvStore } from 'threadcache/keyv';
 import { FakeTicker } from 'threadcache/testing';
@@ -56,6 +57,22 @@ test.each([true, false])('namespaces never mix (useKeyPrefix: %s)', async (useKe
   await a.clear();
   for (const other of others) expect(await other.get('c')).toBe(other.namespace);
   expect(cache.size()).toBe(4);
+});
+
+test.each([
+  [5, Keyv],
+  [6, Keyv6],
+])('bulk calls answer Keyv %i as its own store does', async (_, Class) => {
+  const answersOf = async (keyv) => [
+    await keyv.setMany(['a', 'b', 'c'].map((key) => ({ key, value: key }))),
+    await keyv.getMany(['a', 'absent']),
+    await keyv.hasMany(['a', 'absent']),
+    await keyv.deleteMany(['a', 'absent']),
+    await keyv.deleteMany(['b', 'c']),
+    await keyv.deleteMany([]),
+  ];
+  const store = keyvStore(builder.build());
+  expect(await answersOf(new Class({ store }))).toEqual(await answersOf(new Class()));
 });
 
 test('a refused write is an error of that Keyv, and disconnecting leaves the cache open', async () => {

@@ -1,10 +1,11 @@
 import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics';
 import { AggregatorRegistry, Gauge, Registry } from 'prom-client';
-import { CacheBuilder } from 'threadcache';
+import { CacheBuilder, SimpleForwardingCache } from 'threadcache';
 import { exportToOpenTelemetry, exportToPrometheus } from 'threadcache/metrics';
 import { FakeTicker } from 'threadcache/testing';
 import { describe, expect, test } from 'vitest';
 import { expectFailure } from '../support/failure.js';
+import { closing, uniqueName } from '../support/threads.js';
 
 const AWKWARD_NAME = 'a "b" \\ c,d:\né';
 
@@ -23,6 +24,26 @@ function usedCache() {
   for (const key of 'abcccccc') cache.getSync(key);
   expect(() => cache.getSync('bad')).toThrow('no');
   return cache;
+}
+
+/** Exports a shared name as each evaluation of a module would. The last cache has 2 entries. */
+function exportAgain(exportAs) {
+  const name = uniqueName();
+  const build = (name, size) =>
+    closing(CacheBuilder.newBuilder().shared(name, { replace: true }).maximumSize(size).build());
+  const stops = [exportAs(build(name, 1)), exportAs(new SimpleForwardingCache(build(name, 1)))];
+  const last = build(name, 2);
+  last.putAll(Object.entries({ a: 1, b: 2 }));
+  exportAs(last);
+  for (const stop of stops) stop();
+  for (const other of [
+    last,
+    new SimpleForwardingCache(last),
+    build(uniqueName(), 2),
+    usedCache(),
+  ]) {
+    expectFailure(() => exportAs(other), 'INVALID_OPTION', 'already reports');
+  }
 }
 
 describe('Prometheus', () => {
@@ -77,6 +98,14 @@ describe('Prometheus', () => {
     expect(registry.getMetricsAsArray()).toEqual([]);
   });
 
+  test('takes a newer object of a shared name in place of the earlier one', async () => {
+    const registry = new Registry();
+    exportAgain((cache) => exportToPrometheus(cache, { name: 'a', registry }));
+    expect((await registry.metrics()).match(/^cache_size.*/gm)).toEqual([
+      'cache_size{cache="a"} 2',
+    ]);
+  });
+
   test('refuses what would clash, and leaves the registry as it was', () => {
     const [cache, registry, other] = [usedCache(), new Registry(), new Registry()];
     const refused = (options, why) =>
@@ -129,6 +158,13 @@ describe('OpenTelemetry', () => {
       ['cache.memory.used', 'By', false, { cache }, used.memoryUsage().used],
       ['cache.memory.allocated', 'By', false, { cache }, used.memoryUsage().allocated],
     ]);
+  });
+
+  test('takes a newer object of a shared name in place of the earlier one', async () => {
+    const { meter, collect } = setUp();
+    exportAgain((cache) => exportToOpenTelemetry(cache, { name: 'a', meter }));
+    const sizes = (await collect()).filter(([name]) => name === 'cache.size');
+    expect(sizes).toEqual([['cache.size', '', false, { cache: 'a' }, 2]]);
   });
 
   test('caches share a meter, and are no longer read once unregistered or closed', async () => {

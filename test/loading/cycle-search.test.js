@@ -1,13 +1,15 @@
 /** How loads search the wait graph: what it costs, and what it finds while the graph changes. */
 import { threadId } from 'node:worker_threads';
 import { expect, onTestFinished, test, vi } from 'vitest';
+// The form with one module for each file, whose classes are those that are spied on here.
+import { CacheBuilder } from '../../dist/index.js';
 import { ThreadTable } from '../../dist/threads/thread-table.js';
 import { threadNode, WaitGraph } from '../../dist/threads/wait-graph.js';
-import { codeOf, nextTurn, observed, range } from '../cache/fixtures.js';
-import { attachOn, borrowThread, Gate } from '../support/threads.js';
+import { codeOf, nextTurn, range } from '../cache/fixtures.js';
+import { attachOn, borrowThread, closing, Gate } from '../support/threads.js';
 
 const slowly = (key) => nextTurn().then(() => key);
-const cacheOf = (loader) => observed(undefined, loader).cache;
+const cacheOf = (loader) => closing(CacheBuilder.newBuilder().build(loader));
 
 test.each([
   [
@@ -32,6 +34,34 @@ test.each([
   const keys = range(300);
   expect((await load(keys)).size).toBe(keys.length);
   expect(visit.mock.calls.length).toBeLessThan(5 * keys.length);
+});
+
+test('a grid of nested loads is searched in time with its size', async () => {
+  const visit = vi.spyOn(WaitGraph.prototype, 'isCurrent');
+  onTestFinished(() => visit.mockRestore());
+  const visitsPerLoad = async (side) => {
+    visit.mockClear();
+    const grid = cacheOf(async ([x, y]) => {
+      if (x > 0 && y > 0) await Promise.all([grid.get([x - 1, y]), grid.get([x, y - 1])]);
+      return 1;
+    });
+    await grid.get([side, side]);
+    return visit.mock.calls.length / side ** 2;
+  };
+  const few = await visitsPerLoad(12);
+  expect(few).toBeGreaterThan(0);
+  expect(await visitsPerLoad(38)).toBeLessThan(3 * few);
+});
+
+test('a ring too long for the first search is found, and leaves no key stuck', async () => {
+  let size = 200;
+  const ring = cacheOf(async (key, { signal }) => {
+    await null;
+    return size ? ring.get((key + 1) % size, { signal }) : 'loaded';
+  });
+  await expect(ring.get(0)).rejects.toMatchObject({ code: 'RECURSIVE_LOAD' });
+  size = 0;
+  expect([...new Set((await ring.getAll(range(200))).values())]).toEqual(['loaded']);
 });
 
 test.each([1, 2, 3, 4, 5])(

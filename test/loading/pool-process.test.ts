@@ -1,6 +1,7 @@
 /** The pool as a whole process sees it. */
 import { expect, test } from 'vitest';
 import { project, runMain } from '../cache/script.js';
+import { projectWith, runPreloaded } from './pool-projects.js';
 
 test('a script with timers and a pool exits at its end, and not before', async () => {
   const folder = project({
@@ -28,27 +29,6 @@ test('a script whose eager reloads wait on timers of their own exits too', async
   expect(await runMain(folder)).toEqual({ stdout: '20 33 47', stderr: '' });
 });
 
-test('a CommonJS module gives its __filename, and idle threads end and start again', async () => {
-  const folder = project({
-    'cache.cjs': `
-      const { CacheBuilder } = require('threadcache');
-      const { threadId } = require('node:worker_threads');
-      exports.cache = CacheBuilder.newBuilder().shared('name').loaderPool(__filename).build(() => threadId);`,
-    'main.mjs': `
-      import { cache } from './cache.cjs';
-      let started = 0;
-      const ended = new Promise((resolve) => process.on('worker', (worker) => (started++, worker.on('exit', resolve))));
-      await new Promise(setImmediate);
-      const startedEarly = started;
-      const first = await cache.get('a');
-      const keepAlive = setInterval(() => {}, 1000);
-      await ended;
-      clearInterval(keepAlive);
-      console.log(startedEarly, first > 0, (await cache.get('b')) > first);`,
-  });
-  expect((await runMain(folder)).stdout).toBe('0 true true');
-});
-
 test('the entry module is refused, with the remedy', async () => {
   const folder = project({
     'main.mjs': `
@@ -71,21 +51,6 @@ test('a loader on one pool may use a cache with another pool', async () => {
   });
   expect(await runMain(folder)).toEqual({ stdout: '4 2 3 2', stderr: '' });
 });
-
-/** A project whose main module prints what `get('a')` gives, closes the cache and waits for its pool. */
-function projectWith(cacheModule) {
-  return project({
-    'cache.mjs': `
-      import { isMainThread } from 'node:worker_threads';
-      import { CacheBuilder } from 'threadcache';
-      const builder = CacheBuilder.newBuilder().shared('name').loaderPool(import.meta.url, { threads: 1 });
-      ${cacheModule}`,
-    'main.mjs': `
-      import { cache } from './cache.mjs';
-      console.log(await cache.get('a').catch(({ code, message }) => code + ': ' + message));
-      await cache.close();`,
-  });
-}
 
 test.each(['--import', '--require'])('the module may also be preloaded with %s', async (flag) => {
   const folder = projectWith('export const cache = builder.build((key) => key + isMainThread);');
@@ -117,38 +82,6 @@ test('a top-level getSync that a pool thread cannot serve is told to await', asy
     export const cache = builder.build(async (key) => key);
     if (!isMainThread) cache.getSync('b');`);
   expect((await runMain(folder)).stdout).toMatch(/^NO_LOADER: .*pool thread.*"await get\(\)"/);
-});
-
-test('loadTimeout ends the wait for a pool thread whose import stalls', async () => {
-  const folder = projectWith(`
-    if (!isMainThread) await new Promise(() => setInterval(() => {}, 1000));
-    export const cache = builder.loadTimeout(1).build((key) => key);`);
-  expect((await runMain(folder)).stdout).toMatch(/^LOAD_TIMEOUT: .*cache\.mjs.*top-level/);
-});
-
-/** Runs `main` beside a pooled cache, with a preload that runs `onWorkers` on the pool's threads. */
-function runPreloaded(onWorkers, main) {
-  const folder = project({
-    'preload.cjs': `if (!require('node:worker_threads').isMainThread) { ${onWorkers} }`,
-    'cache.mjs': `
-      import { CacheBuilder } from 'threadcache';
-      export const cache = CacheBuilder.newBuilder().shared('name').loaderPool(import.meta.url, { threads: 1 })
-        .build((key) => { for (let line = 0; line < 100; line++) console.log(key); return key; });`,
-    'main.mjs': `import { cache } from './cache.mjs';\n${main}`,
-  });
-  return runMain(folder, { flags: ['--require', './preload.cjs'] });
-}
-
-test("a preload's timer does not keep the pool's threads, and no output is lost", async () => {
-  const { stdout } = await runPreloaded(
-    'setInterval(() => {}, 1000);',
-    `const ended = new Promise((resolve) => process.on('worker', (worker) => worker.on('exit', resolve)));
-     const keepAlive = setInterval(() => {}, 1000);
-     await cache.get('a');
-     await ended;
-     clearInterval(keepAlive);`,
-  );
-  expect(stdout.split('\n')).toEqual(Array(100).fill('a'));
 });
 
 test.each([

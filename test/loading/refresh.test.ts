@@ -1,5 +1,6 @@
 import { CacheBuilder, CacheLoader } from 'threadcache';
 import { describe, expect, test } from 'vitest';
+import { CORE } from '../../dist/cache/internals.js';
 import { manualLoader, nextTurn, observed, range } from '../cache/fixtures.js';
 import { attachOn, borrowThread, closing, outcomeOf, PLACES, until } from '../support/threads.js';
 
@@ -219,6 +220,17 @@ describe('eager refresh', () => {
       await until(() => cache.stats().loadCount >= 50 * round);
       expect([...cache.asMap().values()]).toEqual(new Array(50).fill(round));
     }
+  });
+
+  test('goes on between ticks until nothing is due', async () => {
+    const everySecond = (builder) => builder.refreshAfterWrite('1h', { eager: true });
+    const { cache, ticker } = observed(everySecond, () => 'reloaded');
+    cache.putAll(range(30_000).map((key) => [key, 'old']));
+    ticker.advance('2h');
+    await until(() => cache.stats().loadCount > 0);
+    cache[CORE]().membership.duties.stopTimers();
+    await until(() => cache.stats().loadCount === 30_000);
+    expect([...cache.asMap().values()]).not.toContain('old');
   });
 
   test('stops for an entry that has gone unused for expireAfterAccess', async () => {

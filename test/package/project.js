@@ -5,9 +5,13 @@ import { cpSync, mkdirSync, mkdtempSync, realpathSync, rmSync, symlinkSync } fro
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { expect } from 'vitest';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 export const TSC = join(ROOT, 'node_modules/typescript/bin/tsc');
+
+/** The answer came from another thread, nothing else was printed, and the process ended. */
+export const FROM_THE_POOL = { ok: true, output: expect.stringMatching(/^49 from [1-9]\d*\n$/) };
 
 /** Copies the folder `fixture`, and installs threadcache, its dependencies and `packages`. */
 export function createProject(fixture, packages = []) {

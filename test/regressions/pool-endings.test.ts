@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { expect, test } from 'vitest';
 import { internalsOf } from '../../dist/cache/internals.js';
-import { SeatState } from '../../dist/store/seats.js';
+import { SeatState } from '../../dist/loading/pool/seats.js';
 import { buildPooled, Gate } from '../support/threads.js';
 
 test.each([
@@ -38,7 +38,7 @@ test('a pool thread keeps its seat for a load that a loader started and did not 
   await cache.get('a');
   // A thread with nothing to do leaves its seat after a second, and is then ended.
   await sleep(1500);
-  expect(internalsOf(cache).store.seats.all[0].state).toBe(SeatState.SERVING);
+  expect(internalsOf(cache).sharedLoads.seats.all[0].state).toBe(SeatState.SERVING);
   gate.open();
   expect(await cache.get('slow')).toBe(1);
 });

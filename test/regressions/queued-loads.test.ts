@@ -1,6 +1,7 @@
 /** Loads that are queued for another thread, when the one that asked or the one to run them goes. */
 import { attach, CacheBuilder } from 'threadcache';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
+import { internalsOf } from '../../dist/cache/internals.js';
 import { audit } from '../support/audit.js';
 import { observed } from '../cache/fixtures.js';
 import { buildPooled, closing, Gate, outcomeOf, startThread, until } from '../support/threads.js';
@@ -93,4 +94,22 @@ test('a new listener hears the removals that were waiting for a thread that has 
   closing(attach(cache.handle(), { removalListener: ({ key }) => void heard.push(key) }));
   await until(() => heard.length > 0);
   expect(heard).toEqual(['a']);
+});
+
+test('cleanUp gets a job run whose sender died before it woke the server', async () => {
+  const cache = closing(CacheBuilder.newBuilder().build(String));
+  const guest = closing(attach(cache.handle()));
+  await new Promise(setImmediate);
+  // A waiting caller would wake it again, so no signal gets through until the caller has gone.
+  const signals = vi.spyOn(internalsOf(guest).store.roster, 'wakeupOf');
+  signals.mockReturnValue({ signal() {} });
+  const abort = new AbortController();
+  const outcome = outcomeOf(guest.get(1, { signal: abort.signal }));
+  abort.abort();
+  await outcome;
+  await guest.close();
+  signals.mockRestore();
+  expect(audit(cache).mail).toBe(1);
+  cache.cleanUp();
+  await until(() => audit(cache).mail === 0);
 });

@@ -6,6 +6,7 @@ const USAGE = `Usage: npm run stress -- [options]
   --seconds N        terminate threads at random for this long (default 10)
   --terminations N   or until this many have been terminated
   --seed S           chooses the options and the operations; the system chooses the timing
+  --workload NAME    run only this one of test/stress/workloads
   --recovery         instead, measure how soon the other threads carry on after a death
   --limits           instead, check the limits that are too heavy for npm test (needs 12 GB)`;
 
@@ -18,7 +19,15 @@ function readOptions() {
   const [number, flag] = [{ type: 'string' }, { type: 'boolean' }];
   const options = { seconds: number, terminations: number, seed: number };
   try {
-    return parseArgs({ options: { ...options, recovery: flag, limits: flag, help: flag } }).values;
+    return parseArgs({
+      options: {
+        ...options,
+        workload: { type: 'string' },
+        recovery: flag,
+        limits: flag,
+        help: flag,
+      },
+    }).values;
   } catch (error) {
     return refuse(error.message);
   }
@@ -43,7 +52,11 @@ if (options.help) {
   const terminations = wholeNumber('terminations', 1, Infinity);
   const seconds = wholeNumber('seconds', 1, terminations === Infinity ? 10 : Infinity);
   const seed = wholeNumber('seed', 0, randomInt(1e9));
+  const { SCHEDULE, WORKLOADS } = await import('./workloads/index.js');
+  const workloads = options.workload === undefined ? SCHEDULE : [options.workload];
+  if (!Object.hasOwn(WORKLOADS, workloads[0]))
+    refuse(`--workload takes one of: ${Object.keys(WORKLOADS).join(', ')}.`);
   console.log(`Terminating threads at random, with seed ${seed}`);
   const { runTerminations } = await import('./terminations.js');
-  await runTerminations({ seconds, terminations, seed });
+  await runTerminations({ seconds, terminations, seed, workloads });
 }

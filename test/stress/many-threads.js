@@ -2,14 +2,14 @@
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { CacheBuilder } from 'threadcache';
-import { precompile } from './precompile.js';
+import { Precompiled } from './precompile.js';
 
-const startWorker = precompile(new URL('joining-thread.js', import.meta.url));
+const program = new Precompiled(new URL('joining-thread.js', import.meta.url));
 const cache = CacheBuilder.newBuilder().build();
 const workers = [];
 
 async function join() {
-  workers.push(startWorker({ handle: cache.handle() }));
+  workers.push(program.start({ handle: cache.handle() }));
   return (await once(workers.at(-1), 'message'))[0];
 }
 

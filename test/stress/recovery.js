@@ -5,9 +5,9 @@
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { CacheBuilder } from 'threadcache';
-import { precompile } from './precompile.js';
+import { Precompiled } from './precompile.js';
 
-const startVictim = precompile(new URL('recovery-victim.js', import.meta.url));
+const victims = new Precompiled(new URL('recovery-victim.js', import.meta.url));
 
 const WAITS = {
   'a put, for a lock': ['lock', (cache) => cache.put('key', 1)],
@@ -18,7 +18,7 @@ const WAITS = {
 async function recoveryMs([holds, wait], busyMs) {
   const cache = CacheBuilder.newBuilder().concurrencyLevel(1).build();
   const diedAtMs = new Float64Array(new SharedArrayBuffer(8));
-  const victim = startVictim({ handle: cache.handle(), holds, busyMs, diedAtMs });
+  const victim = victims.start({ handle: cache.handle(), holds, busyMs, diedAtMs });
   await once(victim, 'message');
   await wait(cache);
   const elapsedMs = performance.now() - diedAtMs[0];

@@ -1,5 +1,5 @@
 /**
- * Terminates threads in the middle of mixed operations. A round builds new caches, so that growth is
+ * Terminates threads in the middle of mixed operations. A round builds a new cache, so that growth is
  * interrupted too. One thread lives through the round, and at its end every thread must finish all
  * its calls, so that a hang cannot hide behind a termination.
  *
@@ -7,53 +7,49 @@
  */
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { CacheBuilder } from 'threadcache';
+import { setFlagsFromString } from 'node:v8';
+import { internalsOf } from '../../dist/cache/internals.js';
+import { boundFor } from '../memory/sizes.js';
 import { audit } from '../support/audit.js';
-import { precompile } from './precompile.js';
+import { countRepairs, newBooks, Phase, SEATS } from './books.js';
+import { Precompiled } from './precompile.js';
+import { seededRandom } from './values.js';
 import { startWatchdog } from './watchdog.js';
-import * as world from './world.js';
+import { WORKLOADS } from './workloads/index.js';
 
-const { Phase, SEATS } = world;
-const TERMINATIONS_PER_ROUND = 60;
-const LONGEST_LIFE_MS = 12;
-const MAXIMUM_WEIGHT = 1024;
-const MAXIMUM_BYTES = 256 * 1024;
-const MAXIMUM_SIZE = 256;
-/** A round's caches hold well under a megabyte each. */
-const MOST_ALLOCATED_BYTES = 8 * 2 ** 20;
+const TERMINATIONS_PER_ROUND = 150;
+/** The rounds lengthen by this, so that a short run too sees every workload. */
+const TERMINATIONS_IN_FIRST_ROUND = 6;
+const LONGEST_LIFE_MS = 4;
+const BURSTS_PER_AUDIT = 4;
+/** Under the second, tables that tiny entries have filled leave too few pages for the limit. */
+const BYTE_LIMITS = [256 * 1024, 2 * 2 ** 20];
+/** A cache with no `maximumBytes` holds about 7 times the round's limit. */
+const MOST_UNBUDGETED_LIMITS = 32;
 
 function fail(error) {
   console.error('FAILED:', error);
   process.exit(1);
 }
 
-function buildCaches(books, random) {
-  const any = CacheBuilder.newBuilder().concurrencyLevel(2 ** random(3));
-  const maybeFrozen = (builder) => (random(2) ? builder.frozenValues() : builder);
-  const loading = (builder) =>
-    maybeFrozen(builder)
-      .evictionPolicy(random(2) ? 'lru' : 'adaptive')
-      .recordStats()
-      .removalListener(({ key, value }) => void world.versionOf(key, value))
-      .onError((error) => error.code === 'LOADER_DIED' || fail(error))
-      .build(world.loaderFor(books));
-  const weighed = any.maximumWeight(MAXIMUM_WEIGHT).weigher(world.weigher);
-  return {
-    ledger: maybeFrozen(any).build(),
-    weighed: loading(weighed.maximumBytes(MAXIMUM_BYTES).expireAfterWrite(400)),
-    counted: loading(any.maximumSize(MAXIMUM_SIZE).refreshAfterWrite(50)),
-  };
+function cpuMs() {
+  const { user, system } = process.cpuUsage();
+  return (user + system) / 1000;
 }
 
 class Round {
-  books = world.newBooks();
   workers = [];
+  deathsInOperations = 0;
 
-  constructor(startWorker, random) {
-    this.startWorker = startWorker;
+  constructor(workload, program, random) {
+    this.program = program;
     this.random = random;
-    this.caches = buildCaches(this.books, random);
-    for (const cache of Object.values(this.caches)) world.countRepairs(cache, this.books);
+    this.books = newBooks(WORKLOADS[workload].BOOKS);
+    const limitBytes = BYTE_LIMITS[random(BYTE_LIMITS.length)];
+    const seed = random(2 ** 31);
+    this.plan = { workload, seed, name: `stress ${seed}`, limitBytes, books: this.books };
+    this.cache = WORKLOADS[workload].build(this.plan, fail);
+    countRepairs(this.cache, this.books);
   }
 
   /** Fills the empty seats, lets all threads run, and terminates `count` of them. */
@@ -65,42 +61,56 @@ class Round {
     const before = books.operations.slice();
     const first = random(SEATS - 1);
     this.enter(Phase.RUN);
+    const exits = [];
     const terminate = async (seat) => {
       while (Atomics.load(books.operations, seat) === before[seat]) await sleep(1);
-      await sleep(random(LONGEST_LIFE_MS));
-      await workers[seat].terminate();
+      await sleep(random(WORKLOADS[this.plan.workload].LONGEST_LIFE_MS ?? LONGEST_LIFE_MS));
+      exits.push(workers[seat].terminate());
       workers[seat] = undefined;
     };
     const seats = Array.from({ length: count }, (_, i) => 1 + ((first + i) % (SEATS - 1)));
     await Promise.all(seats.map(terminate));
     this.enter(Phase.REST);
-    audit(Object.values(this.caches)[random(3)]);
+    await Promise.all(exits);
+    for (const seat of seats)
+      this.deathsInOperations += Atomics.exchange(books.isInOperation, seat, 0);
+    if (random(BURSTS_PER_AUDIT) === 0) audit(this.cache);
+    this.checkMemory();
+  }
+
+  get maximumBytes() {
+    return internalsOf(this.cache).store.config.maximumBytes;
+  }
+
+  checkMemory() {
+    const { allocated } = this.cache.memoryUsage();
+    const most = Math.min(
+      boundFor(this.maximumBytes ?? Infinity),
+      MOST_UNBUDGETED_LIMITS * this.plan.limitBytes,
+    );
+    assert.ok(allocated <= most, `The cache holds ${allocated} bytes, over ${most}`);
   }
 
   /** Lets the threads finish their calls, and checks all that is left. */
   async finish() {
-    const { books, caches } = this;
+    const { cache, plan } = this;
     const exits = this.workers.filter(Boolean).map(async (worker) => {
-      await new Promise((resolve) => worker.once('message', resolve));
+      const { code } = await new Promise((resolve) => worker.once('message', resolve));
+      if (code) this.program.adopt(code);
       await worker.terminate();
     });
     this.enter(Phase.FINISH);
     await Promise.all(exits);
-    for (let key = 0; key < world.LEDGER_KEYS; key++)
-      world.checkLedgerKey(caches.ledger, books, key);
-    for (let i = 0; i < world.COUNTERS; i++) world.checkCounter(caches.ledger, books, i);
-    assert.ok(caches.counted.size() <= MAXIMUM_SIZE);
-    assert.ok(caches.weighed.memoryUsage().used <= MAXIMUM_BYTES);
-    assert.ok(audit(caches.weighed).weight <= MAXIMUM_WEIGHT);
-    for (const cache of Object.values(caches)) await checkNothingLeaked(cache);
+    cache.cleanUp();
+    await WORKLOADS[plan.workload].check(cache, plan);
+    assert.ok(cache.memoryUsage().used <= (this.maximumBytes ?? Infinity));
+    this.checkMemory();
+    await checkNothingLeaked(cache);
   }
 
   start(seat) {
-    const { books } = this;
-    const entries = Object.entries(this.caches).map(([name, cache]) => [name, cache.handle()]);
-    const handles = Object.fromEntries(entries);
-    const workerData = { handles, books, seat, seed: this.random(2 ** 31) };
-    const worker = (this.workers[seat] = this.startWorker(workerData));
+    const data = { handle: this.cache.handle(), plan: this.plan, seat, seed: this.random(2 ** 31) };
+    const worker = (this.workers[seat] = this.program.start(data));
     worker.on('error', fail).on('message', ({ error }) => error && fail(error));
     return new Promise((resolve) => worker.once('message', resolve));
   }
@@ -113,7 +123,6 @@ class Round {
 
 async function checkNothingLeaked(cache) {
   assert.equal(cache.size(), audit(cache).entries);
-  assert.ok(cache.memoryUsage().allocated <= MOST_ALLOCATED_BYTES);
   // The last deaths take a moment to be seen, and the last mail to be read.
   for (let tries = 0; tries < 500; tries++) {
     cache.invalidateAll();
@@ -129,32 +138,40 @@ async function checkNothingLeaked(cache) {
 }
 
 /** Runs until either limit is reached. Exits with a failure as soon as any check fails. */
-export async function runTerminations({ seconds, terminations, seed }) {
+export async function runTerminations({ seconds, terminations, seed, workloads }) {
+  // Baseline code costs a tenth of a thread's life, and is ready only as it ends.
+  setFlagsFromString('--no-sparkplug');
   const noteProgress = startWatchdog();
-  const startWorker = precompile(new URL('worker.js', import.meta.url));
-  const random = world.seededRandom(seed);
+  const program = new Precompiled(new URL('worker.js', import.meta.url));
+  const random = seededRandom(seed);
   const startedAtMs = performance.now();
   const elapsedSeconds = () => (performance.now() - startedAtMs) / 1000;
-  const totals = { terminations: 0, operations: 0, repairs: 0, loadersDied: 0 };
+  const totals = { terminations: 0, inOperations: 0, operations: 0, repairs: 0, loadersDied: 0 };
   const isOver = () => totals.terminations >= terminations || elapsedSeconds() >= seconds;
   const summary = () =>
-    `${totals.terminations} terminations, ${totals.operations} operations, ` +
-    `${totals.repairs} locks taken from dead threads, ${totals.loadersDied} LOADER_DIED, ` +
-    `${Math.round(process.memoryUsage.rss() / 2 ** 20)} MiB resident, ${elapsedSeconds().toFixed(0)} s`;
+    `${totals.terminations} terminations (${totals.inOperations} inside an operation), ` +
+    `${totals.operations} operations, ${totals.repairs} locks taken from dead threads, ` +
+    `${totals.loadersDied} LOADER_DIED, ${Math.round(process.memoryUsage.rss() / 2 ** 20)} MiB resident, ` +
+    `${elapsedSeconds().toFixed(0)} s, ${(cpuMs() / totals.terminations).toFixed(0)} ms of CPU each`;
+  let rounds = 0;
   do {
-    const round = new Round(startWorker, random);
-    const end = Math.min(totals.terminations + TERMINATIONS_PER_ROUND, terminations);
+    const round = new Round(workloads[rounds++ % workloads.length], program, random);
+    const { workload, limitBytes } = round.plan;
+    console.log(`Round ${rounds}: ${workload}, values up to ${limitBytes / 4} bytes`);
+    const length = Math.min(rounds * TERMINATIONS_IN_FIRST_ROUND, TERMINATIONS_PER_ROUND);
+    const end = Math.min(totals.terminations + length, terminations);
     do {
-      const count = Math.min(1 + random(SEATS - 1), end - totals.terminations);
+      const count = Math.min(SEATS - 1 - Number(random(4) === 0), end - totals.terminations);
       await round.burst(count);
       totals.terminations += count;
       noteProgress();
     } while (totals.terminations < end && !isOver());
     await round.finish();
+    totals.inOperations += round.deathsInOperations;
     for (const name of ['operations', 'repairs', 'loadersDied']) {
       totals[name] += round.books[name].reduce((sum, count) => sum + count);
     }
-    console.log(summary());
+    console.log(`  ${summary()}`);
   } while (!isOver());
-  console.log(`Passed with seed ${seed}: ${summary()}`);
+  console.log(`Passed with seed ${seed} on Node ${process.versions.node}: ${summary()}`);
 }

@@ -1,7 +1,7 @@
 import { internalsOf } from '../../dist/cache/internals.js';
-import { auditStore } from '../../dist/store/audit.js';
+import { auditCache } from '../../dist/loading/claims/audit.js';
 
 /** Throws if any shared structure of the cache is broken. Returns what it holds. */
 export function audit(cache) {
-  return auditStore(internalsOf(cache).store);
+  return auditCache(internalsOf(cache).sharedLoads);
 }

@@ -30,7 +30,7 @@ export function hasServer(command) {
   return false;
 }
 
-async function freePort() {
+export async function freePort() {
   const server = createServer().listen(0, HOST);
   await once(server, 'listening');
   const { port } = server.address();
@@ -157,14 +157,19 @@ export async function startMemcached() {
 export async function startProxy(port) {
   const links = new Set();
   const proxy = {
+    /** Where new connections go. */
+    targetPort: port,
+    /** How many connections have been made to it. */
+    accepted: 0,
     isRefusing: false,
     /** Cuts every connection that tries to subscribe. */
     isRefusingSubscribers: false,
     links: (isSubscriber) => [...links].filter((link) => link.isSubscriber === isSubscriber),
   };
   const server = createServer({ noDelay: true }, (client) => {
+    proxy.accepted++;
     if (proxy.isRefusing) return void client.destroy();
-    const upstream = connect({ host: HOST, port, noDelay: true });
+    const upstream = connect({ host: HOST, port: proxy.targetPort, noDelay: true });
     const cut = () => {
       links.delete(link);
       client.destroy();

@@ -109,8 +109,24 @@ test('build refuses an option that lacks what it needs', () => {
 test('the options of an option are checked too', () => {
   refused(() => builder.refreshAfterWrite(1, { eagre: true }), "'eagre'", '{ eager }');
   refused(() => builder.refreshAfterWrite(1, { eager: 'no' }), 'eager');
-  refused(() => builder.loaderPool('/a.js', 4), '{ threads }');
+  refused(() => builder.loaderPool('/a.js', 4), '{ threads, maxQueue }');
   refused(() => builder.loaderPool('/a.js', { threads: -1 }), 'threads');
+});
+
+test.each([
+  [(b) => b.shared('a', { replace: 'yes' }), 'must be a boolean'],
+  [(b) => b.shared('a', true), '{ replace }'],
+  [(b) => b.loaderPool('/a.js', { maxQueue: -1 }), "loaderPool's maxQueue"],
+  [(b) => b.staleIfError('1m', { timeout: '5' }), "staleIfError's timeout"],
+  [(b) => b.staleIfError('1m', { timeOut: 5 }), 'no option'],
+  [(b) => b.batchLoads({ maxSize: 0 }), 'from 1'],
+  [(b) => b.batchLoads({ maxDelay: Infinity }), 'under 24 days'],
+  [(b) => b.batchLoads().build((key) => key), 'needs a loadAll'],
+  [(b) => b.batchLoads().build(), 'needs a loadAll'],
+  [(b) => b.jitter(NaN), 'from 0 to 1'],
+  [(b) => b.jitter('10%'), 'from 0 to 1'],
+])('%s is refused', (call, why) => {
+  expectFailure(() => call(CacheBuilder.newBuilder()), 'INVALID_OPTION', why);
 });
 
 test('a module has one spelling, however it is given', () => {

@@ -1,5 +1,5 @@
 /**
- * The operations that crash.test.js interrupts. `options` adds to a builder that has one segment and
+ * The operations that crash.long.test.js interrupts. `options` adds to a builder that has one segment and
  * a fake ticker, `prepare` fills the cache, and `act` is the operation. `key` is the one that it is
  * about. `calls` names a method that `act` must reach, so that a scenario cannot quietly go stale.
  */
@@ -20,19 +20,23 @@ const everything = (builder) =>
     .expireAfterAccess('1h')
     .refreshAfterWrite('30m', { eager: true });
 
-function eviction(policy) {
+/** An entry takes over its victim's row, and its record too if that is about as large. */
+function eviction(policy, { length = 40, tags, calls = 'Records.reuse' } = {}) {
   return {
     options: (builder) => builder.maximumSize(32).evictionPolicy(policy),
     prepare(cache) {
-      fill(cache, 40);
+      fill(cache, 40, 40);
       for (const key of [...cache.asMap().keys()].slice(0, 4)) cache.getIfPresent(key);
     },
     key: 'new',
-    act: (cache) => cache.put('new', text(8)),
-    calls: 'Segment.evict',
+    act: (cache) => cache.put('new', text(length, 'w'), { tags }),
+    calls,
     evicts: true,
   };
 }
+
+/** Pages of 4 KiB. A key or a value of over 256 bytes is not in its record. */
+const paged = (builder) => builder.maximumBytes('64kb');
 
 export const scenarios = {
   'the first put': {
@@ -107,6 +111,10 @@ export const scenarios = {
   },
   'an eviction by the adaptive policy': eviction('adaptive'),
   'an eviction by the LRU policy': eviction('lru'),
+  'an eviction by the cost policy': eviction('cost'),
+  'an eviction for a slightly smaller entry': eviction('adaptive', { length: 32 }),
+  'an eviction for a larger entry': eviction('adaptive', { length: 80, calls: 'Entries.displace' }),
+  'an eviction for an entry with a tag': eviction('cost', { tags: ['a'], calls: 'Entries.remove' }),
   expiry: {
     prepare(cache, { ticker }) {
       fill(cache, 7, 8, { ttl: '1h' });
@@ -139,16 +147,110 @@ export const scenarios = {
     act: (cache) => cache.put('new', text(360)),
     calls: 'Entries.move',
   },
+  'a replacement that borrows pages and gives others back': {
+    options: paged,
+    prepare(cache) {
+      fill(cache, 12, 600);
+      cache.invalidateAll([1, 3, 8]);
+      cache.put('long', text(5000));
+    },
+    key: 'long',
+    act: (cache) => cache.put('long', text(10_000, 'w')),
+    calls: 'PageAccount.release',
+  },
+  'emptying a page': {
+    options: paged,
+    prepare(cache) {
+      cache.put('long', text(4500));
+      fill(cache, 24, 240);
+      cache.invalidateAll(Array.from({ length: 22 }, (_, i) => i));
+    },
+    key: 'long',
+    act(_cache, { store }) {
+      const [{ arena, entries }] = store.segments;
+      arena.transact(() => entries.heap.evacuate((row) => entries.move(row)));
+    },
+    calls: 'LongPayloads.clone',
+  },
+  'a replacement that is refused its pages at first': {
+    options: paged,
+    prepare: (cache) => fill(cache, 2, 32_000),
+    key: 0,
+    act: (cache) => cache.put(0, text(31_000, 'w')),
+    calls: 'Room.makePages',
+  },
+  'a load of a long key, whose waiter shares the pages of its entry': {
+    options: paged,
+    key: text(300, 'k'),
+    act: (_cache, { guest }) => guest.get(text(300, 'k')),
+    calls: 'PagedHeap.retainChain',
+  },
+  'two loads gathered into a batch': {
+    options: (builder) => builder.batchLoads({ maxSize: 2, maxDelay: '1h' }),
+    key: 'new',
+    act: (_cache, { guest }) => Promise.allSettled([guest.get('failing'), guest.get('new')]),
+    calls: 'BatchQueue.add',
+  },
+  'a replacement that changes the tags': {
+    prepare(cache) {
+      cache.put('other', 1, { tags: ['kept', 'shared'] });
+      cache.put('tagged', 1, { tags: ['kept', 'dropped'] });
+    },
+    key: 'tagged',
+    act: (cache) => cache.put('tagged', 2, { tags: ['kept', 'shared', 'new'] }),
+    calls: 'TagIndex.exchangeLoose',
+  },
+  'invalidating a tag, in pages': {
+    options: paged,
+    prepare(cache) {
+      for (const key of [0, 1, 2])
+        cache.put(key, key, { tags: key ? ['gone', `${key}`] : ['kept'] });
+    },
+    key: 0,
+    act: (cache, { invalidateTags }) => invalidateTags(cache, ['gone']),
+    calls: 'TagLog.begin',
+  },
+  'saving a snapshot': {
+    prepare: (cache) => fill(cache, 4),
+    key: 1,
+    act: (_cache, { save }) => save(),
+    calls: 'Entries.heat',
+  },
+  'loading a snapshot, in pages': {
+    options: paged,
+    async prepare(cache, { save, restore }) {
+      fill(cache, 2);
+      cache.put('long', text(5000), { ttl: '1h', tags: ['saved'] });
+      await save();
+      // The first load makes the filter of changes, which would take thousands of images.
+      await restore();
+      cache.invalidateAll([1, 'long']);
+    },
+    key: 'long',
+    act: (_cache, { restore }) => restore(),
+    calls: 'Entries.insert',
+  },
   'claiming and settling a load': {
     prepare: (cache) => fill(cache, 3),
     key: 'new',
     act: (cache) => cache.getSync('new'),
-    calls: 'LoadBoard.settle',
+    calls: 'ClaimTable.settle',
+  },
+  'a load that takes the block of an earlier claim, and evicts': {
+    options: (builder) => builder.maximumSize(4),
+    prepare(cache) {
+      fill(cache, 4);
+      cache.getSync('old', () => 'earlier');
+    },
+    key: 'new',
+    act: (cache) => cache.getSync('new', () => text(40)),
+    calls: 'Entries.displace',
+    evicts: true,
   },
   'a put that cancels a load': {
     key: 'new',
     act: (cache) => cache.getSync('new', () => (cache.put('new', 'written'), 'too late')),
-    calls: 'Claims.cancel',
+    calls: 'ClaimRecords.cancel',
   },
   'a reload that fails': {
     options: everything,

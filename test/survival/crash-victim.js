@@ -5,15 +5,16 @@ import { scenarios, weigher } from './crash-scenarios.js';
 import { camera, develop } from './images.js';
 
 const { url, names, recoveries, skipsJournal } = workerData;
-const { attach, CacheBuilder } = await import(url);
+const { attach, CacheBuilder, invalidateTags } = await import(url);
 const { FakeTicker } = await import(new URL('testing.js', url));
+const { loadSnapshot, saveSnapshot } = await import(new URL('snapshot.js', url));
 const { internalsOf } = await import(new URL('cache/internals.js', url));
 
 const classes = {};
-for (const layer of ['store', 'memory']) {
-  for (const file of readdirSync(new URL(layer, url), { recursive: true })) {
-    if (file.endsWith('.js'))
-      Object.assign(classes, await import(new URL(`${layer}/${file}`, url)));
+for (const folder of ['store', 'memory', 'loading/claims']) {
+  for (const file of readdirSync(new URL(folder, url), { recursive: true })) {
+    if (!file.endsWith('.js')) continue;
+    Object.assign(classes, await import(new URL(`${folder}/${file}`, url)));
   }
 }
 if (skipsJournal) classes.Journal.prototype.note = () => {};
@@ -44,18 +45,30 @@ async function expectingCall(name, action) {
 
 function load(key) {
   if (key === 'failing') throw new Error('The source is down');
-  return 'loaded';
+  return key.length > 256 ? 'loaded'.repeat(1000) : 'loaded';
+}
+
+function loadAll(keys) {
+  return keys.filter((key) => key !== 'failing').map((key) => [key, load(key)]);
 }
 
 async function filmScenario({ options = (builder) => builder, prepare, act, calls }) {
   const ticker = new FakeTicker();
   const builder = CacheBuilder.newBuilder().concurrencyLevel(1).ticker(ticker);
-  const cache = options(builder.onError(() => {})).build(load);
+  const cache = options(builder.onError(() => {})).build({ load, loadAll });
   const handle = cache.handle();
   const { store } = internalsOf(cache);
   const isWeighed = store.config.maximumWeight !== undefined;
-  const tools = { ticker, store, guest: attach(handle, isWeighed ? { weigher } : {}) };
-  prepare?.(cache, tools);
+  const tools = {
+    ticker,
+    store,
+    invalidateTags,
+    // The folder of the instrumented copy is removed when the tests end.
+    save: () => saveSnapshot(cache, new URL('crash.snapshot', url)),
+    restore: () => loadSnapshot(cache, new URL('crash.snapshot', url)),
+    guest: attach(handle, isWeighed ? { weigher } : {}),
+  };
+  await prepare?.(cache, tools);
   const images = await film(handle, () => expectingCall(calls, () => act(cache, tools)));
   return { handle, isWeighed, images };
 }

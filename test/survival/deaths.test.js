@@ -234,8 +234,8 @@ describe('in the loader pool', () => {
     const host = startThread();
     void host.run(({ attach }, handle) => attach(handle).getSync('key'), cache.handle());
     loading.reachedSync();
-    const { store, token } = internalsOf(cache);
-    expect(store.seats.host).not.toBe(token);
+    const { sharedLoads, token } = internalsOf(cache);
+    expect(sharedLoads.seats.host).not.toBe(token);
     const value = cache.get('key');
     await host.terminate();
     expect(await value).toBe('loaded by the second pool');
@@ -294,18 +294,17 @@ test('a thread that loads for ever without yielding keeps a bounded number of wa
   const buffer = new SharedArrayBuffer(4 * BEACON_WORDS);
   const beacons = new Beacons(new Int32Array(buffer), new Float64Array(buffer));
   const waitAsync = vi.spyOn(Atomics, 'waitAsync');
-  let nowMs = performance.now();
-  const now = vi.spyOn(performance, 'now').mockImplementation(() => nowMs);
-  onTestFinished(() => [waitAsync, now].forEach((spy) => spy.mockRestore()));
+  onTestFinished(() => waitAsync.mockRestore());
   beacons.light(0);
-  for (let probes = 0; probes < 25_000; probes++, nowMs += 20) {
+  for (let probes = 0; probes < 25_000; probes++) {
+    // The time of the next probe, since the beacons' clock cannot be faked.
+    new Float64Array(buffer)[1] = 0;
     if (beacons.isOut(0)) expect.unreachable();
     beacons.rearm(0);
   }
   const made = waitAsync.mock.calls.length;
   expect(made).toBeLessThan(20_000);
   // Once its event loop turns, it replaces them again.
-  now.mockRestore();
   await until(() => waitAsync.mock.calls.length > made);
 });
 

@@ -1,6 +1,6 @@
 /** Records one thread's history for races.test.js, in the role that each message names. */
 import { parentPort, workerData } from 'node:worker_threads';
-import { seededRandom } from '../stress/world.js';
+import { seededRandom } from '../stress/values.js';
 import { recorder } from './linearizability.js';
 
 const { url, arch } = workerData;

@@ -1,7 +1,7 @@
 /**
  * Makes a copy of the built package with hooks in it, so that the shipped code needs none. In the
  * copy, `globalThis.afterStore` runs after every store to an array, and `globalThis.onCall` on entry
- * to every method of the store.
+ * to every method of the shared structures.
  */
 import { cpSync, mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { symlinkSync, writeFileSync } from 'node:fs';
@@ -12,7 +12,14 @@ import ts from 'typescript';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 /** All that writes to shared memory. */
-const HOOKED_FOLDERS = ['store', 'memory', 'threads', 'support'];
+const STRUCTURE_FOLDERS = ['store', 'memory', 'loading/claims'];
+const HOOKED_FOLDERS = [
+  ...STRUCTURE_FOLDERS,
+  'loading/pool',
+  'cache/removals',
+  'threads',
+  'support',
+];
 const ATOMIC_STORE = /^Atomics\.(store|add|sub|and|or|xor|exchange|compareExchange)$/;
 const BULK_STORE = /\.(set|fill|copyWithin|write|copy)$/;
 const STORED = 'function stored(result) { globalThis.afterStore?.(); return result; }';
@@ -59,7 +66,7 @@ export function instrumentedCopy() {
     for (const file of readdirSync(join(folder, 'dist', name), { recursive: true })) {
       if (!file.endsWith('.js')) continue;
       const path = join(folder, 'dist', name, file);
-      writeFileSync(path, withHooks(readFileSync(path, 'utf8'), name !== 'threads'));
+      writeFileSync(path, withHooks(readFileSync(path, 'utf8'), STRUCTURE_FOLDERS.includes(name)));
     }
   }
   return {

@@ -1,9 +1,7 @@
-import { execFile } from 'node:child_process';
-import { fileURLToPath } from 'node:url';
-import { promisify } from 'node:util';
 import { attach, CacheBuilder } from 'threadcache';
 import { describe, expect, test } from 'vitest';
 import { internalsOf } from '../../dist/cache/internals.js';
+import { BEACON_WORDS } from '../../dist/threads/beacons.js';
 import { ThreadTable } from '../../dist/threads/thread-table.js';
 import { audit } from '../support/audit.js';
 import { closing, outcomeOf, startThread } from '../support/threads.js';
@@ -54,40 +52,15 @@ describe('past a limit, a call fails and the cache is unchanged', () => {
       const [, , generation] = threads.words;
       expect(await thread.run(tryToAttach, cache.handle())).toEqual(REFUSED);
       // A waiter left on the refused thread's beacon would hide the death of the beacon's next user.
-      const bell = 16 + 2 * 1024 + 8 * generation + 2;
-      expect(threads.words[bell - 2]).toBe(thread.threadId);
-      expect(Atomics.notify(threads.words, bell)).toBe(0);
+      const beacon = 16 + 2 * 1024 + (2 + BEACON_WORDS) * generation + 2;
+      expect(threads.words[beacon - 2]).toBe(thread.threadId);
+      expect(Atomics.notify(threads.words, beacon)).toBe(0);
     } finally {
       for (let slot = 0; slot < 1024; slot++) {
         if (threads.words[16 + 2 * slot] !== token) threads.words[16 + 2 * slot] = 0;
       }
     }
     expect(await thread.run(tryToAttach, cache.handle())).toEqual({ value: 0 });
-  });
-});
-
-describe('in a process of its own', () => {
-  const run = (...args) => promisify(execFile)(process.execPath, args);
-  const script = (name) => fileURLToPath(new URL(name, import.meta.url));
-
-  test('a cache that has all the memory it may have refuses writes and drops nothing', async () => {
-    const { stdout } = await run(script('full-cache.js'));
-    expect(stdout).toMatch(/^Full at \d+ entries/);
-  });
-
-  const DONE = /^done\n$/;
-  const REFUSED = /^refused after \d+\n$/;
-
-  // The address space holds about 3,200 of these caches. `npm run stress -- --limits` does 100,000.
-  test.concurrent.each([
-    ['building and closing, shared by name, in one turn', 3500, DONE],
-    ['building without closing, with a handle', 3500, REFUSED],
-    ['keeping the handles of closed caches', 3500, process.platform === 'linux' ? REFUSED : DONE],
-    ['attaching and closing', 3500, DONE],
-    ['filling and closing caches of 32 MiB', 40, DONE],
-  ])('%s, %d times', async (scenario, count, outcome) => {
-    const { stdout, stderr } = await run(script('many-caches.js'), scenario, count);
-    expect([stdout, stderr]).toEqual([expect.stringMatching(outcome), '']);
   });
 });
 

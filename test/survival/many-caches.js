@@ -1,5 +1,6 @@
-/** Run as a process, which must not abort: `node many-caches.js <scenario> <count>`. */
+/** Run as a process, which must not abort: `node many-caches.js <scenario> <count> ['in a worker']`. */
 import assert from 'node:assert/strict';
+import { isMainThread, Worker } from 'node:worker_threads';
 import { attach, CacheBuilder } from 'threadcache';
 
 const builder = CacheBuilder.newBuilder().maximumSize(1000);
@@ -82,7 +83,9 @@ for (const [kind, build] of Object.entries(KINDS)) {
   };
 }
 
-if (process.argv[1] === import.meta.filename) {
+if (process.argv[4] === 'in a worker' && isMainThread) {
+  new Worker(import.meta.filename, { argv: process.argv.slice(2) });
+} else if (process.argv[1] === import.meta.filename) {
   await scenarios[process.argv[2]](Number(process.argv[3]));
   console.log(outcome);
 }

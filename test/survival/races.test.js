@@ -160,7 +160,7 @@ test('merges from four threads lose no increment', async () => {
   expect(calls.reduce((a, b) => a + b)).toBeGreaterThanOrEqual(7);
 });
 
-test.each(['adaptive', 'lru'])(
+test.each(['adaptive', 'lru', 'cost'])(
   'notifications and entries account for every write once: %s',
   async (policy) => {
     const WRITES = 3000;

@@ -25,7 +25,7 @@ test.each(Object.keys(OPERATIONS))('a stack overflow inside %s leaves nothing un
 
   // A lock left in this live thread's name would block all others for good.
   const { store, token } = internalsOf(cache);
-  const locks = [store.segments[0].arena.lock, store.office.lock, store.eviction.lock];
+  const locks = [store.segments[0].arena.lock, store.controlArena.lock, store.eviction.lock];
   for (const lock of locks) expect(lock.words[0] & (2 ** 30 - 1)).not.toBe(token);
   expect(cache.size()).toBeLessThanOrEqual(20);
   expect(audit(cache).claims).toBe(0);

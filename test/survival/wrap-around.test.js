@@ -70,7 +70,7 @@ describe("a lock's count of releases", () => {
   function setReleases(lock, count) {
     lock.floats[1] = count - 1;
     lock.hold(() => {});
-    expect(lock.readTicket()).toBe(count);
+    expect(lock.readSequence()).toBe(count);
   }
 
   test.each([2 ** 30, 2 ** 31, 2 ** 32])('passes %d', (count) => {
@@ -78,10 +78,10 @@ describe("a lock's count of releases", () => {
     const { lock } = segmentOf(cache).arena;
     setReleases(lock, count - 3);
     for (let key = 0; key < 6; key++) {
-      const ticket = lock.readTicket();
-      expect([cache.getIfPresent(key), lock.isUnchangedSince(ticket)]).toEqual([undefined, true]);
+      const sequence = lock.readSequence();
+      expect([cache.getIfPresent(key), lock.isUnchangedSince(sequence)]).toEqual([undefined, true]);
       cache.put(key, key);
-      expect([cache.getIfPresent(key), lock.isUnchangedSince(ticket)]).toEqual([key, false]);
+      expect([cache.getIfPresent(key), lock.isUnchangedSince(sequence)]).toEqual([key, false]);
     }
   });
 
@@ -106,15 +106,15 @@ describe("a policy's time", () => {
 
   test.each([2 ** 31, 2 ** 32])('passes %d in the adaptive policy', (time) => {
     const cache = builder.maximumSize(100).build();
-    const { policy } = segmentOf(cache).entries;
-    policy.header[policy.timeField] = time - 6000;
+    const { context } = segmentOf(cache).entries.policy;
+    context.words[0] = time - 6000;
     expect(hotKeysKept(cache)).toBeGreaterThan(55);
-    expect((policy.header[policy.timeField] - time) | 0).toBeGreaterThan(0);
+    expect((context.now() - time) | 0).toBeGreaterThan(0);
   });
 
   test.each([2n ** 31n, 2n ** 32n])('passes %d in exact LRU order', (time) => {
     const cache = builder.maximumSize(3).build();
-    segmentOf(cache).entries.policy.ticks[0] = time - 2n;
+    segmentOf(cache).entries.policy.uses[0] = time - 2n;
     for (const key of 'abc') cache.put(key, 1);
     cache.getIfPresent('a');
     cache.put('d', 1);

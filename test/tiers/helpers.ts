@@ -18,6 +18,12 @@ export const range = (length) => Array.from({ length }, (_, i) => i);
 /** `expect`, for something that another process or thread is about to bring about. */
 export const eventually = (read) => expect.poll(read, { timeout: 15_000, interval: 10 });
 
+export const succeeds = (promise) =>
+  promise.then(
+    () => true,
+    () => false,
+  );
+
 /** A loader that waits to be told its result. `started` resolves when it has been called. */
 export function gatedLoader() {
   let onStarted, finish, fail;
@@ -52,6 +58,20 @@ export function openTiered(tier, loader?, builder = CacheBuilder.newBuilder()) {
 export function openRedis(options, loader?, builder?) {
   return openTiered(redisTier({ timeout: '20s', ...options }), loader, builder);
 }
+
+export const CLIENT_VERSIONS = [4, 5, 6];
+
+async function connectOwn(version, create, options) {
+  const library = await import({ 4: 'redis4', 5: 'redis5', 6: 'redis' }[version]);
+  const client = library[create](options).on('error', () => {});
+  await client.connect();
+  onTestFinished(() => (version === 4 ? client.disconnect().catch(() => {}) : client.destroy()));
+  return { client };
+}
+
+/** A user's connected client, as the option of a tier. */
+export const ownClient = (version, options) => connectOwn(version, 'createClient', options);
+export const ownCluster = (version, options) => connectOwn(version, 'createCluster', options);
 
 /** A client for looking behind the cache's back. It reads bytes. */
 export async function connectAdmin(url) {

@@ -1,7 +1,18 @@
 import KeyvMemcache from '@keyv/memcache';
+import KeyvRedis from '@keyv/redis';
 import Keyv from 'keyv';
+import Keyv6 from 'keyv6';
 import { keyvTier } from 'threadcache/tiered';
-import { afterAll, beforeAll, beforeEach, describe, expect, onTestFinished, test } from 'vitest';
+import {
+  afterAll,
+  beforeAll,
+  beforeEach,
+  describe,
+  expect,
+  onTestFinished,
+  test,
+  vi,
+} from 'vitest';
 import { hasServer, startMemcached } from '../support/servers.js';
 import {
   countingLoader,
@@ -11,15 +22,44 @@ import {
   openTiered,
   runScript,
   unique,
+  useRedis,
 } from './helpers.js';
 
 const UNAVAILABLE = { code: 'TIER_UNAVAILABLE' };
 
-function memcachedKeyv(url, options, storeOptions = { timeout: 20, conntimeout: 20 }) {
+function memcachedKeyv(
+  url,
+  options,
+  storeOptions = { timeout: 20, conntimeout: 20 },
+  Class = Keyv,
+) {
   const store = new KeyvMemcache(url, { ...storeOptions, logger: { log() {} } });
   onTestFinished(() => store.client.close());
-  return new Keyv({ store, ...options });
+  return new Class({ store, ...options });
 }
+
+/** The least that Keyv takes for a store. */
+function storeOver(map) {
+  return {
+    get: async (key) => map.get(key),
+    set: async (key, value) => void map.set(key, value),
+    delete: async (key) => map.delete(key),
+    clear: async () => map.clear(),
+  };
+}
+
+/** Stops `Date.now`. The result sets how far it moves each time it is read. */
+function stepClock() {
+  let [nowMs, stepMs] = [Date.now(), 0];
+  const now = vi.spyOn(Date, 'now').mockImplementation(() => (nowMs += stepMs));
+  onTestFinished(() => now.mockRestore());
+  return (ms) => void (stepMs = ms);
+}
+
+const VERSIONS = [
+  [5, Keyv],
+  [6, Keyv6],
+];
 
 function behavesAsATier(newKeyv) {
   let namespace;
@@ -121,6 +161,19 @@ describe('a Keyv over a Map', () => {
   beforeEach(() => void (map = new Map()));
   behavesAsATier((options) => new Keyv({ store: map, ...options }));
 
+  test('that answers reads and no writes holds up no miss while a put is tried', async () => {
+    const a = openTiered(keyvTier(new Keyv({ store: map }), { timeout: 200 }), String);
+    await a.put('k', 1);
+    const set = vi.spyOn(map, 'set').mockReturnValue(new Promise(() => {}));
+    await a.get('first');
+    const isPut = ([, , ttlMs]) => Math.floor(ttlMs / 1000) === 7;
+    const writing = a.put('k', 2, { ttl: 7000 }).catch((error) => error);
+    await eventually(() => set.mock.calls.some(isPut)).toBe(true);
+    const turn = new Promise((resolve) => setImmediate(resolve, 'waited'));
+    expect(await Promise.race([a.get('second'), turn])).toBe('second');
+    expect(await writing).toMatchObject(UNAVAILABLE);
+  });
+
   test('invalidateAll frees the space', async () => {
     const a = openTiered(keyvTier(new Keyv({ store: map })), String);
     await a.getAll([1, 2, 3]);
@@ -156,11 +209,120 @@ describe('a Keyv over a Map', () => {
   );
 });
 
+describe.each(VERSIONS)('a Keyv %i whose store fails reads', (_, Class) => {
+  test.each([
+    ['by throwing', () => Promise.reject(new Error('no'))],
+    ['without a word', async () => undefined],
+  ])('%s loses no entry', async (_, failingGet) => {
+    const map = new Map();
+    const store = storeOver(map);
+    const working = store.get;
+    const open = () => openTiered(keyvTier(new Class({ store }).on('error', () => {})), String);
+    const a = open();
+    await a.put('k', 1);
+    const before = new Map(map);
+    store.get = failingGet;
+    expect(await a.get('miss')).toBe('miss');
+    await expect(a.put('l', 1)).rejects.toMatchObject(UNAVAILABLE);
+    expect(a.errors[0]).toMatchObject(UNAVAILABLE);
+    store.get = working;
+    expect(await open().getIfPresent('k')).toBe(1);
+    for (const [key, value] of before) expect(map.get(key)).toBe(value);
+  });
+});
+
+test.each(VERSIONS)('a Keyv %i asks for whole seconds that survive rounding', async (_, Class) => {
+  const store = storeOver(new Map());
+  vi.spyOn(store, 'set');
+  const a = openTiered(keyvTier(new Class({ store })));
+  stepClock()(1);
+  await a.put('k', 1, { ttl: 1000 });
+  expect(Math.floor(store.set.mock.lastCall[2] / 1000)).toBe(1);
+});
+
+describe.skipIf(!hasServer('redis-server')).each(VERSIONS)('a Keyv %i over Redis', (_, Class) => {
+  const redis = useRedis();
+  function newKeyv(options) {
+    const store = new KeyvRedis(redis.url);
+    onTestFinished(() => store.disconnect(true));
+    return new Class({ store, ...options }).on('error', () => {});
+  }
+  behavesAsATier(newKeyv);
+
+  test('gives Redis a long lifetime', async () => {
+    const namespace = unique();
+    await openTiered(keyvTier(newKeyv({ namespace, ttl: 400 * 86_400_000 }))).put('k', 1);
+    const key = (await redis.admin.keysOf(namespace)).find((one) => !one.endsWith('generation'));
+    expect((await redis.admin.send('TTL', key)) / 86_400).toBeCloseTo(400, 1);
+  });
+
+  test.each([{}, { emitErrors: false }])(
+    'tells of writes that Redis refused: %j',
+    async (options) => {
+      const load = countingLoader();
+      const a = openTiered(
+        keyvTier(newKeyv({ namespace: unique(), ...options }), { timeout: '20s' }),
+        load,
+      );
+      await a.put('k', 'old');
+      const limit = (bytes) => redis.admin.send('CONFIG', 'SET', 'maxmemory', bytes);
+      await limit('1');
+      onTestFinished(() => limit('0'));
+      for (const write of [
+        () => a.put('k', 'new'),
+        () => a.invalidate('k'),
+        () => a.invalidateAll(),
+      ]) {
+        await expect(write()).rejects.toMatchObject({
+          ...UNAVAILABLE,
+          message: expect.stringMatching(/OOM/),
+        });
+      }
+      await eventually(() => a.get('k', () => 'loaded')).toBe('old');
+      expect([await a.get('hot'), await a.get('hot')]).toEqual(['hot#1', 'hot#1']);
+      await limit('0');
+      await a.put('k', 'new');
+    },
+  );
+});
+
 describe.skipIf(!hasServer('memcached'))('a Keyv over Memcached', () => {
   let memcached;
   beforeAll(async () => void (memcached = await startMemcached()));
   afterAll(() => memcached.stop());
-  behavesAsATier((options) => memcachedKeyv(memcached.url, options));
+  describe.each(VERSIONS)('at version %i', (_, Class) => {
+    const newKeyv = (options) => memcachedKeyv(memcached.url, options, undefined, Class);
+    behavesAsATier(newKeyv);
+
+    test('a miss deletes nothing, so it cannot erase a write', async () => {
+      const keyv = newKeyv({ namespace: unique() });
+      const a = openTiered(keyvTier(keyv, { timeout: '20s' }), String);
+      await a.put('first', 1);
+      const deletes = vi.spyOn((keyv.store.store ?? keyv.store).client, 'delete');
+      expect([await a.getIfPresent('k'), await a.get('l')]).toEqual([undefined, 'l']);
+      expect(deletes).not.toHaveBeenCalled();
+    });
+
+    test('every lifetime up to 30 days is given to Memcached, and no longer one', async () => {
+      const keyv = newKeyv({ namespace: unique() });
+      const a = openTiered(keyvTier(keyv, { timeout: '20s' }));
+      await a.put('first', 1);
+      const sets = vi.spyOn((keyv.store.store ?? keyv.store).client, 'set');
+      const secondsFor = async (ttl) => (
+        await a.put('k', 1, { ttl }),
+        sets.mock.lastCall[2].expires
+      );
+      // Keyv 6 takes the time that passes within its call off the lifetime.
+      const passMsPerReading = stepClock();
+      for (const ms of [1, 0]) {
+        passMsPerReading(ms);
+        expect(await secondsFor(500)).toBe(2);
+        expect(await secondsFor('29d')).toBe(29 * 86_400 + 1);
+      }
+      expect(await secondsFor('30d')).toBe(30 * 86_400);
+      expect(await secondsFor('31d')).toBeUndefined();
+    });
+  });
 
   test('another process reads what this one wrote', async () => {
     const keyv = memcachedKeyv(memcached.url, { namespace: 'both' });

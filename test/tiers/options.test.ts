@@ -1,5 +1,4 @@
 import Keyv from 'keyv';
-import { createClientPool, createSentinel } from 'redis';
 import { CacheBuilder } from 'threadcache';
 import { redisTier } from 'threadcache/redis';
 import { keyvTier, tiered } from 'threadcache/tiered';
@@ -10,7 +9,6 @@ import { runScript } from './helpers.js';
 const url = 'redis://127.0.0.1:1';
 const builder = CacheBuilder.newBuilder();
 const tier = keyvTier(new Keyv());
-const sentinel = { name: 'main', sentinelRootNodes: [{ host: '127.0.0.1', port: 1 }] };
 
 test.each([
   [/takes \{ url/, () => redisTier(url)],
@@ -24,8 +22,6 @@ test.each([
   [/needs a url like/, () => redisTier({ url: '127.0.0.1:1', prefix: 'p' })],
   [/needs a url like/, () => redisTier({ url: 'redis://:100%@127.0.0.1:1', prefix: 'p' })],
   [/createClient/, () => redisTier({ client: null, prefix: 'p' })],
-  [/createClient/, () => redisTier({ client: createClientPool({ url }), prefix: 'p' })],
-  [/createClient/, () => redisTier({ client: createSentinel(sentinel), prefix: 'p' })],
   [/no option 'tll'/, () => redisTier({ url, prefix: 'p', tll: '1h' })],
   [/ttl/, () => redisTier({ url, prefix: 'p', ttl: 0 })],
   [/ttl/, () => redisTier({ url, prefix: 'p', ttl: '100' })],

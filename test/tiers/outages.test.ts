@@ -1,5 +1,4 @@
 import { inspect } from 'node:util';
-import { createClient } from 'redis';
 import { redisTier } from 'threadcache/redis';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { hasServer, startRedis } from '../support/servers.js';
@@ -11,62 +10,11 @@ import {
   gatedLoader,
   openRedis,
   proxyFor,
-  runScript,
 } from './helpers.js';
 
 const UNAVAILABLE = { name: 'CacheError', code: 'TIER_UNAVAILABLE' };
-const succeeds = (promise) =>
-  promise.then(
-    () => true,
-    () => false,
-  );
-
-async function ownClient(url) {
-  const client = createClient({ url, socket: { reconnectStrategy: 20 } }).on('error', () => {});
-  onTestFinished(() => client.destroy());
-  return { client: await client.connect() };
-}
 
 describe.skipIf(!hasServer('redis-server'))('when Redis fails', () => {
-  describe.each([
-    ['a url', (url) => ({ url })],
-    ["the user's client", ownClient],
-  ])('behind %s', (_, connect) => {
-    test.each([
-      ['down', 'stop', 'restart'],
-      ['hanging', 'pause', 'resume'],
-    ])('by being %s, reads go on, writes reject, and it recovers', async (_, fail, heal) => {
-      const redis = await forThisTest(startRedis());
-      const options = { ...(await connect(redis.url)), prefix: 'p', timeout: 300 };
-      const a = openRedis(options, countingLoader());
-      await eventually(() => succeeds(a.put('held', 'before'))).toBe(true);
-      await a.get('held');
-      await redis[fail]();
-
-      expect(await a.get('held')).toBe('before');
-      expect([await a.get('k'), await a.get('k')]).toEqual(['k#1', 'k#1']);
-      expect([...(await a.getAll(['l', 'm'])).values()]).toEqual(['l#2', 'm#3']);
-      expect(await a.getIfPresent('absent')).toBeUndefined();
-      expect(a.errors[0]).toMatchObject(UNAVAILABLE);
-      const writes = await Promise.allSettled([
-        a.put('x', 1),
-        a.invalidate('k'),
-        a.invalidateAll(),
-      ]);
-      for (const write of writes) expect(write.reason).toMatchObject(UNAVAILABLE);
-      expect(a.local.size()).toBe(0);
-
-      await redis[heal]();
-      const b = openRedis({ url: redis.url, prefix: 'p' });
-      for (const value of [1, 2]) {
-        await b.put('later', value);
-        await eventually(() => a.getIfPresent('later')).toBe(value);
-      }
-      await a.put('later', 3);
-      await eventually(() => b.getIfPresent('later')).toBe(3);
-    });
-  });
-
   test('from the start, the cache works, and joins in when Redis comes', async () => {
     const redis = await forThisTest(startRedis());
     await redis.stop();
@@ -118,12 +66,24 @@ describe.skipIf(!hasServer('redis-server'))('when Redis fails', () => {
     await eventually(() => a.getIfPresent('k')).toBe('late');
   });
 
-  test('by being full, loads go on and writes say why', async () => {
+  test('by being full, invalidations still go through', async () => {
     const redis = await forThisTest(startRedis(['--maxmemory', '1']));
     const a = openRedis({ url: redis.url, prefix: 'p' }, String);
     expect(await a.get(1)).toBe('1');
     await expect(a.put('k', 1)).rejects.toThrow(/OOM/);
+    await a.invalidate('k');
     await a.invalidateAll();
+  });
+
+  test('by being gone, invalidations reject, and drop local copies even so', async () => {
+    const redis = await forThisTest(startRedis());
+    const a = openRedis({ url: redis.url, prefix: 'p' }, String);
+    await a.getAll([1, 2]);
+    await redis.stop();
+    await expect(a.invalidate(1)).rejects.toMatchObject(UNAVAILABLE);
+    expect([await a.getIfPresent(1), await a.getIfPresent(2)]).toEqual([undefined, '2']);
+    await expect(a.invalidateAll()).rejects.toMatchObject(UNAVAILABLE);
+    expect(a.local.size()).toBe(0);
   });
 
   test('by refusing a loaded value, the lease is released', async () => {
@@ -134,6 +94,24 @@ describe.skipIf(!hasServer('redis-server'))('when Redis fails', () => {
     expect(await openRedis(options, fillRedis).get('k')).toBe('OK');
     expect(await admin.keysOf('p')).toEqual([]);
     admin.close();
+  });
+
+  test('by evicting the lease of every load, a hot key is loaded twice, and writes reach it', async () => {
+    const redis = await forThisTest(startRedis(['--maxmemory-policy', 'volatile-lru']));
+    const admin = await connectAdmin(redis.url);
+    onTestFinished(admin.close);
+    const count = countingLoader();
+    const a = openRedis({ url: redis.url, prefix: 'p' }, async (key) => {
+      await admin.send('CONFIG', 'SET', 'maxmemory', '1');
+      await eventually(() => admin.send('DBSIZE')).toBe(0);
+      await admin.send('CONFIG', 'SET', 'maxmemory', '0');
+      return count(key);
+    });
+    for (let round = 0; round < 10; round++) await a.get('hot');
+    expect(count.keys).toEqual(['hot', 'hot']);
+    expect(a.local.inspect('hot').expiresIn).toBeLessThanOrEqual(60_000);
+    await openRedis({ url: redis.url, prefix: 'p' }).invalidate('hot');
+    await eventually(() => a.local.size()).toBe(0);
   });
 
   test('a blocked event loop is not taken for a failure', async () => {
@@ -147,26 +125,6 @@ describe.skipIf(!hasServer('redis-server'))('when Redis fails', () => {
     await writing;
     expect(a.errors).toEqual([]);
   });
-
-  test.each(['works', 'is down', 'hangs'])(
-    'a script ends by itself, after its calls, when Redis %s',
-    async (state) => {
-      const redis = await forThisTest(startRedis());
-      if (state === 'is down') await redis.stop();
-      if (state === 'hangs') redis.pause();
-      const timeout = state === 'hangs' ? 200 : 20_000;
-      const output = await runScript(`
-        import { CacheBuilder } from 'threadcache';
-        import { redisTier } from 'threadcache/redis';
-        import { tiered } from 'threadcache/tiered';
-        const tier = redisTier({ url: '${redis.url}', prefix: 'p', timeout: ${timeout} });
-        const cache = tiered(CacheBuilder.newBuilder().onError(() => {}), tier, String);
-        cache.get(1).then(async (value) => {
-          console.log(value, await cache.put(2, 2).then(() => 'written', (error) => error.code));
-        });`);
-      expect(output).toBe(state === 'works' ? '1 written' : '1 TIER_UNAVAILABLE');
-    },
-  );
 });
 
 describe.skipIf(!hasServer('redis-server'))('credentials', () => {

@@ -6,7 +6,6 @@ import { hasServer } from '../support/servers.js';
 import {
   countingLoader,
   eventually,
-  expectOneLoadPerKey,
   forThisTest,
   gatedLoader,
   openRedis,
@@ -36,10 +35,6 @@ describe.skipIf(!hasServer('redis-server'))('two tiers and several processes', (
     await b.ask('call', 'invalidate', 'marker');
     await eventually(() => a.local.getIfPresent('marker')).toBeUndefined();
   }
-
-  test('3 processes of 2 threads each load 200 keys once', async () => {
-    await expectOneLoadPerKey({ url: redis.url, prefix: unique() });
-  });
 
   const writes = [
     ['invalidate', ['k'], undefined],

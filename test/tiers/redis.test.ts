@@ -363,6 +363,33 @@ describe.skipIf(!hasServer('redis-server'))('a cache in front of Redis', () => {
       }
     });
 
+    test('a value that expireAfter calls over is returned, and kept in neither tier', async () => {
+      const a = open(
+        () => -5,
+        { ttl: '1h' },
+        builder.expireAfter((_, leftMs) => leftMs),
+      );
+      expect(await a.get('loaded')).toBe(-5);
+      await a.put('put', 60_000);
+      await a.put('put', -1);
+      expect([await a.getIfPresent('put'), await redis.admin.keysOf(prefix)]).toEqual([
+        undefined,
+        [],
+      ]);
+      await open().put('theirs', -1);
+      expect([await a.get('theirs', () => 60_000), a.errors]).toEqual([60_000, []]);
+    });
+
+    test('jitter spreads those in Redis too', async () => {
+      const a = open(String, { ttl: '1h' }, builder.jitter(0.5));
+      await Promise.all(range(40).map((key) => (key % 2 ? a.get(key) : a.put(key, 1))));
+      const keys = await redis.admin.keysOf(prefix);
+      const seconds = await Promise.all(keys.map((key) => redis.admin.send('TTL', key)));
+      expect(Math.min(...seconds)).toBeGreaterThan(1700);
+      expect(Math.max(...seconds)).toBeLessThanOrEqual(3600);
+      expect(new Set(seconds).size).toBeGreaterThan(25);
+    });
+
     test('the ttl of a call replaces that of the tier', async () => {
       const a = open(undefined, { ttl: '1m' });
       const secondsLeft = async () => redis.admin.send('TTL', await onlyKey());
@@ -623,6 +650,29 @@ describe.skipIf(!hasServer('redis-server'))('a cache in front of Redis', () => {
     expect([await here('k'), await there('k')]).toEqual(['k#1', 'k#1']);
     await here.invalidate('k');
     await eventually(() => there('k')).toBe('k#2');
+  });
+
+  test("a memoized function gets its caller's own arguments, and a loader their like", async () => {
+    class Account {
+      constructor(
+        public id,
+        public region?,
+      ) {}
+    }
+    const encoding = { class: Account, encode: ({ id }) => id, decode: (id) => new Account(id) };
+    const a = open(undefined, {}, builder.classes({ Account: encoding }));
+    const [account, query] = [new Account(1, 'eu'), { sort: { score: -1, name: 1 } }];
+    const find = vi.fn(() => 1);
+    await memoize(a, find, { name: 'find' })(account, query);
+    expect(find.mock.calls[0][0]).toBe(account);
+    expect(find.mock.calls[0][1]).toBe(query);
+
+    const describe = ([{ id, region }, { sort }]) => `${id} ${region} ${Object.keys(sort)}`;
+    expect(await a.get([account, query], describe)).toBe('1 eu score,name');
+    account.id = 2;
+    const loading = a.get([account, query], ([{ id }]) => id);
+    account.id = 3;
+    expect(await loading).toBe(2);
   });
 
   test('memoize refuses a tiered cache that refreshes eagerly', () => {

@@ -1,22 +1,15 @@
 /**
- * The text of a spec. People keep it in configuration files, so the grammar may grow but never
- * shrink. It is Guava's, made lenient about how people type:
- *
- *   spec  = items, separated by a comma or a line break, with an optional comma at the end
- *   item  = key | key "=" value
- *   value = text without , = " or a line break | a JSON string
+ * Between the text of a spec and options. People keep specs in configuration files, so what is
+ * accepted may grow, but never shrink or change its meaning.
  */
 
+import type { CacheOptions } from '../../cache/options.js';
+import type { PlainOptions } from '../../sharing/settings.js';
 import { brief } from '../../support/brief.js';
 import { CacheError } from '../../support/errors.js';
-import { LARGEST_COUNT } from '../../support/validation.js';
-import {
-  type OptionKind,
-  PLAIN_OPTIONS,
-  type PlainField,
-  withPlainOption,
-} from '../option-rules.js';
-import type { CacheOptions, PlainOptions } from '../../cache/options.js';
+import { PLAIN_OPTIONS, type PlainField, withPlainOption } from '../option-rules.js';
+import { splitItems } from './spec-items.js';
+import { readValue, refuseCommaInNumber, writeValue } from './spec-values.js';
 
 const FIELDS = Object.keys(PLAIN_OPTIONS) as PlainField[];
 
@@ -29,40 +22,44 @@ const FIELDS_BY_KEY = new Map<string, PlainField>([
 const QUALIFIERS = [
   ['eagerRefresh', 'refreshAfterWriteMs'],
   ['poolThreads', 'poolModuleUrl'],
+  ['staleIfErrorTimeoutMs', 'staleIfErrorMs'],
+  ['batchMaxSize', 'batchLoads'],
+  ['batchMaxDelayMs', 'batchLoads'],
+  ['sharedReplace', 'sharedName'],
+  ['poolMaxQueue', 'poolModuleUrl'],
 ] as const;
 
-const DURATION_UNITS = { d: 86_400_000, h: 3_600_000, m: 60_000, s: 1000 };
-const BYTE_UNITS = { TB: 2 ** 40, GB: 2 ** 30, MB: 2 ** 20, KB: 2 ** 10 };
-
-/** A quoted string, a comma, an equals sign, white space, or a run of anything else. */
-const TOKEN = /"(?:[^"\\]|\\.)*"|[,=]|[\s\x85]+|[^\s\x85,=]+/g;
-const SPACE = /^[\s\x85]/;
-const LINE_BREAK = /[\n\r\x85\u2028\u2029]/;
 /** What reading UTF-16 or a legacy code page as UTF-8 leaves behind. */
 const MISDECODED = /[\0\ufffd]/;
-const DIGIT = /\p{Nd}/u;
 
 /** The options that `text` sets. Throws `INVALID_SPEC`, quoting the item at fault. */
 export function parseSpec(text: string): PlainOptions {
   let options: CacheOptions<unknown, unknown> = { plain: {}, thread: {} };
-  const items = new Map<PlainField, string>();
-  for (const parts of splitItems(text)) {
+  const seen = new Map<PlainField, string>();
+  const items = splitItems(text, takesText);
+  items.forEach((parts, index) => {
     const item = parts.join('=');
     const field = fieldOf(parts, item);
+    const { name, kind } = PLAIN_OPTIONS[field];
     try {
-      options = withPlainOption(options, field, readValue(PLAIN_OPTIONS[field].kind, parts[1]));
+      if (kind !== 'text') refuseCommaInNumber(uncutValue(items, index));
+      const value = readValue(kind, parts[1]);
+      if (value !== false) options = withPlainOption(options, field, value);
+      if (seen.has(field)) throw new SyntaxError(`${name} is already set. Set each option once.`);
     } catch (cause) {
       throw invalidItem(item, (cause as Error).message, { cause });
     }
-    items.set(field, item);
-  }
+    seen.set(field, item);
+  });
+  const { plain } = options;
   for (const [qualifier, field] of QUALIFIERS) {
-    const item = items.get(qualifier);
-    if (item !== undefined && !items.has(field)) {
-      throw invalidItem(item, `It needs ${PLAIN_OPTIONS[field].name} beside it.`);
-    }
+    if (!(qualifier in plain) || field in plain) continue;
+    // A flag that is set to false takes its details with it.
+    if (seen.has(field)) delete plain[qualifier];
+    else
+      throw invalidItem(seen.get(qualifier)!, `It needs ${PLAIN_OPTIONS[field].name} beside it.`);
   }
-  return options.plain;
+  return plain;
 }
 
 /** The one text for `plain`, which `parseSpec` reads back exactly. */
@@ -85,25 +82,16 @@ export function specToJson(plain: PlainOptions): Record<string, number | string 
   );
 }
 
-/** The items of `text`, each as its trimmed parts between equals signs. */
-function splitItems(text: string): string[][] {
-  const items = [['']];
-  let gap = '';
-  for (const [token] of text.matchAll(TOKEN)) {
-    if (SPACE.test(token)) {
-      gap = token;
-      continue;
-    }
-    const parts = items.at(-1)!;
-    if (token === ',') items.push(['']);
-    else if (token === '=') parts.push('');
-    else if (parts.at(-1) === '') parts[parts.length - 1] = token;
-    else if (LINE_BREAK.test(gap)) items.push([token]);
-    else parts[parts.length - 1] += gap + token;
-    gap = '';
-  }
-  if (items.at(-1)!.join('=') === '') items.pop();
-  return items;
+/** An item's value, with the rest of a number that commas cut off. No key starts with a digit. */
+function uncutValue(items: string[][], index: number): string {
+  let value = items[index][1] ?? '';
+  while (/^\d/.test(items[++index]?.[0] ?? '')) value += `,${items[index][0]}`;
+  return value;
+}
+
+function takesText(key: string): boolean {
+  const field = FIELDS_BY_KEY.get(key.toLowerCase());
+  return field !== undefined && PLAIN_OPTIONS[field].kind === 'text';
 }
 
 function fieldOf(parts: string[], item: string): PlainField {
@@ -120,56 +108,8 @@ function fieldOf(parts: string[], item: string): PlainField {
   if (parts.length > 2) {
     throw invalidItem(item, 'It has more than one equals sign. Put a comma between items.');
   }
-  if (kind === 'flag' && parts.length === 2) {
-    throw invalidItem(item, `${name} takes no value. Write it alone, or leave it out.`);
-  }
   if (kind !== 'flag' && !parts[1]) throw invalidItem(item, `${name} needs a value after "=".`);
   return field;
-}
-
-/** What the builder would be given for `text`. The option's own check refuses what is left as text. */
-function readValue(kind: OptionKind, text = ''): unknown {
-  if (kind === 'text') return text.startsWith('"') ? readQuoted(text) : text;
-  if (kind === 'word' || kind === 'flag') return text.toLowerCase();
-  // Java reads the digits of any script, a plus sign, and a minus sign before zero.
-  const number = text.replace(/\p{Nd}/gu, toAsciiDigit).replace(/^\+(?=\d)|^-(?=0+\D*$)/, '');
-  if (/^infinity$/i.test(number)) return Infinity;
-  if (kind === 'duration') {
-    // This is how a duration that is no whole number of seconds is written, to the last digit.
-    return /^\d+(\.\d+)?(e[+-]\d+)?ms$/i.test(number) ? parseFloat(number) : number;
-  }
-  // Guava's counts go up to 2^63.
-  return /^\d+$/.test(number) ? Math.min(Number(number), LARGEST_COUNT) : number;
-}
-
-function readQuoted(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch (cause) {
-    throw new SyntaxError('A value in quotes must be one JSON string.', { cause });
-  }
-}
-
-/** Unicode keeps each script's digits in one run, from zero to nine. */
-function toAsciiDigit(digit: string): string {
-  const code = digit.codePointAt(0)!;
-  let zero = code;
-  while (DIGIT.test(String.fromCodePoint(zero - 1))) zero--;
-  return String((code - zero) % 10);
-}
-
-function writeValue(kind: OptionKind, value: number | string | true): string {
-  if (typeof value === 'string') return /^[\w.:/@%-]+$/.test(value) ? value : JSON.stringify(value);
-  if (value === Infinity || kind === 'count') return String(value);
-  if (kind === 'bytes') return inLargestUnit(value as number, BYTE_UNITS) ?? String(value);
-  return inLargestUnit(value as number, DURATION_UNITS) ?? `${value}ms`;
-}
-
-function inLargestUnit(amount: number, units: Record<string, number>): string | undefined {
-  if (!Number.isSafeInteger(amount)) return undefined;
-  const exact = Object.entries(units).filter(([, size]) => amount % size === 0);
-  const unit = exact.at(amount === 0 ? -1 : 0);
-  return unit && `${amount / unit[1]}${unit[0]}`;
 }
 
 function invalidItem(item: string, problem: string, options?: { cause: unknown }): CacheError {

@@ -13,7 +13,8 @@ export class CacheBuilderSpec {
 
   /**
    * Reads items of the form `key` or `key=value`, separated by commas or line breaks. The keys are
-   * the builder's options, plus `eagerRefresh` and `loaderPoolThreads`. Throws `INVALID_SPEC`.
+   * the builder's options, and their details such as `eagerRefresh` and `loaderPoolThreads`. Throws
+   * `INVALID_SPEC`.
    */
   static parse(text: string): CacheBuilderSpec {
     if (typeof text !== 'string') {

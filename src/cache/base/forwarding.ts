@@ -124,13 +124,14 @@ export abstract class ForwardingLoadingCache<K, V>
   ): Promise<V> {
     return typeof loadOrOptions === 'function'
       ? this.delegate().get(key, loadOrOptions, options)
-      : this.delegate().get(key, loadOrOptions);
+      : this.delegate().get(key, loadOrOptions ?? options);
   }
 
   override getSync(key: K, load?: (key: K, context: LoadContext) => V, options?: WriteOptions): V {
-    return load === undefined
+    // Options without a function are not in the types, but a cache takes them.
+    return (load ?? options) === undefined
       ? this.delegate().getSync(key)
-      : this.delegate().getSync(key, load, options);
+      : this.delegate().getSync(key, load!, options);
   }
 
   getUnchecked(key: K, options?: WaitOptions): Promise<V> {

@@ -1,5 +1,5 @@
 /** `getAllPresent` and `getAll`. */
-import type { LocatedKey } from '../../loading/host.js';
+import { type LocatedKey, USUAL_TERMS } from '../../loading/terms.js';
 import { Counter } from '../../memory/roster.js';
 import type { Core } from '../core.js';
 
@@ -40,10 +40,10 @@ function readAll<K, V>(core: Core<K, V>, keys: K[]): Slot<K, V>[] {
     const value = core.reads.read(located.key, undefined, isRepeat ? [] : dueKeys);
     if (isRepeat) continue;
     slots.set(name, { located, value });
-    core.store.members.count(value === undefined ? Counter.MISSES : Counter.HITS, 1);
+    core.store.roster.count(value === undefined ? Counter.MISSES : Counter.HITS, 1);
   }
   if (dueKeys.length > 0) {
-    core.reloadAll(dueKeys, {}, true).forEach((value, i) => {
+    core.reloadAll(dueKeys, USUAL_TERMS, true).forEach((value, i) => {
       const slot = slots.get(dueKeys[i].packet.text());
       if (slot && value !== undefined) slot.value = value;
     });

@@ -1,6 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { requireFunction } from '../../support/validation.js';
-import type { RemovalListener } from '../types.js';
 
 /** Why an entry left a cache. The last three are evictions. */
 export const RemovalCause = Object.freeze({
@@ -17,6 +16,23 @@ export const RemovalCause = Object.freeze({
 } as const);
 
 export type RemovalCause = (typeof RemovalCause)[keyof typeof RemovalCause];
+
+/** An entry that has left a cache, and why. */
+export interface RemovalNotification<K, V> {
+  /** `undefined` only when a weak key has been collected. */
+  readonly key: K;
+  /** `undefined` only when a weak value has been collected. */
+  readonly value: V;
+  readonly cause: RemovalCause;
+  /** Whether the cache chose to remove it: the cause is `EXPIRED`, `SIZE` or `COLLECTED`. */
+  readonly wasEvicted: boolean;
+}
+
+/**
+ * Hears of each removal, once in the whole process and outside any lock. It may use the cache.
+ * What it throws, and a promise of its own that rejects, go to `onError`.
+ */
+export type RemovalListener<K, V> = (notification: RemovalNotification<K, V>) => unknown;
 
 /** Ways to wrap a removal listener. */
 export const RemovalListeners = Object.freeze({

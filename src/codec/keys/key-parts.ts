@@ -13,16 +13,17 @@
  */
 import { types } from 'node:util';
 import { MAX_ENTRY_BYTES, MAX_NESTING } from '../../support/limits.js';
-import type { ByteReader, ByteWriter } from '../bytes.js';
+import type { ByteReader, FieldWriter } from '../bytes.js';
 import type { ClassRegistry } from '../classes.js';
 import {
   builtInName,
   className,
   defineData,
-  isDense,
   isDetached,
   isIndex,
   isObject,
+  lookalikeName,
+  padWithHoles,
   type Properties,
   prototypeOf,
   symbolProperty,
@@ -30,12 +31,14 @@ import {
 import {
   detached,
   ENCODED,
+  encodedClassAdvice,
   invalid,
   type Step,
   tooDeep,
   tooLarge,
   unreadable,
 } from '../refusals.js';
+import { sparseIndices } from './sparse.js';
 
 const UNDEFINED = 0;
 const NULL = 1;
@@ -52,7 +55,21 @@ const OBJECT = 11;
 const INSTANCE = 12;
 
 const MOST_NAMES_SORTED_BY_INSERTION = 8;
-const LONG_PART_BYTES = 256;
+/** Ancestors past these are in a Set too, so that depth does not multiply the search for a cycle. */
+const SEARCHED_ANCESTORS = 16;
+
+// An object may occur many times in a key, so that a few arrays spell millions. In a long key, the
+// writer notes where it wrote each part that is not tiny, and the reader what it read last.
+const SHORTEST_KEY_WITH_NOTES_BYTES = 4096;
+const SHORTEST_NOTED_PART_BYTES = 32;
+const MOST_NOTED_PARTS = 2 ** 18;
+const SHORTEST_KEY_WITH_SHARED_PARTS_BYTES = 2 ** 20;
+const SHORTEST_SHARED_PART_BYTES = 256;
+const MOST_RECENT_PARTS = 8;
+
+/** A longer array is read with holes for its `undefined`s, or it might not fit in any heap. */
+const LONGEST_FILLED_ARRAY = 2 ** 20;
+
 const USE_DATA =
   'Use strings, numbers, bigints, booleans, Dates, Uint8Arrays, and arrays and plain objects of these';
 
@@ -60,10 +77,11 @@ const USE_DATA =
 export class KeyPartWriter {
   private readonly path: Step[] = [];
   private readonly ancestors: object[] = [];
-  private longParts: Map<object, { start: number; end: number; depth: number }> | undefined;
+  private deepAncestors: Set<object> | undefined;
+  private notedParts: Map<object, { start: number; end: number; depth: number }> | undefined;
 
   constructor(
-    private readonly bytes: ByteWriter,
+    private readonly bytes: FieldWriter,
     private readonly classes: ClassRegistry,
   ) {}
 
@@ -90,7 +108,9 @@ export class KeyPartWriter {
   private writeObject(part: object): void {
     const { bytes } = this;
     const prototype = prototypeOf(part);
-    const builtIn = builtInName(prototype);
+    const builtIn =
+      builtInName(prototype) ??
+      (this.classes.find(prototype)?.encoded ? null : lookalikeName(prototype));
     if (builtIn === 'Array' && Array.isArray(part)) this.writeArray(part);
     else if (builtIn === 'Object') this.writeProperties(part as Properties);
     else if (builtIn === 'Date' && types.isDate(part)) {
@@ -106,14 +126,34 @@ export class KeyPartWriter {
   private writeArray(array: unknown[]): void {
     const { length } = array;
     if (length > MAX_ENTRY_BYTES) throw tooLarge('key');
-    const named = isDense(array) ? undefined : Object.keys(array).find((name) => !isIndex(name));
-    if (named !== undefined) {
-      const problem = 'is a named property of an array';
-      throw invalid('key', [...this.path, named], problem, 'Pass the items alone: [...array]');
-    }
+    const propertyCount = Object.values(array).length;
     this.bytes.byte(ARRAY);
     this.bytes.count(length);
-    for (let i = 0; i < length; i++) this.writeChild(array, i, array[i]);
+    const indices = sparseIndices(array, propertyCount);
+    let itemCount = 0;
+    if (indices) this.writeSparseItems(array, length, indices);
+    else {
+      for (let i = 0; i < length; i++) {
+        const item = array[i];
+        if (item !== undefined || i in array) itemCount++;
+        this.writeChild(array, i, item);
+      }
+    }
+    if (itemCount === propertyCount) return;
+    const named = Object.keys(array).find((name) => !isIndex(name));
+    if (named === undefined) return;
+    const problem = 'is a named property of an array';
+    throw invalid('key', [...this.path, named], problem, 'Pass the items alone: [...array]');
+  }
+
+  private writeSparseItems(array: unknown[], length: number, indices: number[]): void {
+    let next = 0;
+    for (const index of indices) {
+      this.bytes.zeros(index - next);
+      this.writeChild(array, index, array[index]);
+      next = index + 1;
+    }
+    this.bytes.zeros(length - next);
   }
 
   private writeProperties(object: Properties): void {
@@ -138,7 +178,7 @@ export class KeyPartWriter {
       if (!name) throw invalid('key', this.path, 'is not a plain object', USE_DATA);
       const remedy = types.isPromise(instance)
         ? 'Await it first'
-        : `${USE_DATA}, or register it: classes({ ${name}: { class: ${name}, encode, decode } })`;
+        : `${USE_DATA}, or register it: ${encodedClassAdvice(name)}`;
       throw invalid('key', this.path, `is an instance of ${name}`, remedy);
     }
     this.bytes.byte(INSTANCE);
@@ -149,31 +189,33 @@ export class KeyPartWriter {
   private writeChild(parent: object, step: Step, child: unknown): void {
     const { path, ancestors } = this;
     path.push(step);
-    ancestors.push(parent);
     if (isObject(child)) {
-      if (ancestors.includes(child)) {
+      const isDeep = ancestors.length >= SEARCHED_ANCESTORS;
+      if (isDeep) (this.deepAncestors ??= new Set()).add(parent);
+      else ancestors.push(parent);
+      if (ancestors.includes(child) || this.deepAncestors?.has(child)) {
         throw invalid('key', path, 'refers back to an object that holds it', 'Remove the cycle');
       }
       if (path.length >= MAX_NESTING && !types.isDate(child) && !types.isUint8Array(child)) {
         throw tooDeep('key', path);
       }
-    }
-    if (isObject(child)) this.writeOrRepeat(child);
-    else this.write(child);
-    ancestors.pop();
+      this.writeOrRepeat(child);
+      if (isDeep) this.deepAncestors?.delete(parent);
+      else ancestors.pop();
+    } else this.write(child);
     path.pop();
   }
 
-  /** A few arrays that each hold the next one twice spell a huge key. This finds that out quickly. */
   private writeOrRepeat(part: object): void {
     const depth = this.path.length;
-    const earlier = this.longParts?.get(part);
+    const earlier = this.notedParts?.get(part);
     if (earlier && earlier.depth >= depth) return this.bytes.repeat(earlier.start, earlier.end);
     const start = this.bytes.length;
     this.writeObject(part);
     const end = this.bytes.length;
-    if (end - start >= LONG_PART_BYTES)
-      (this.longParts ??= new Map()).set(part, { start, end, depth });
+    if (end < SHORTEST_KEY_WITH_NOTES_BYTES || end - start < SHORTEST_NOTED_PART_BYTES) return;
+    if (this.notedParts?.size === MOST_NOTED_PARTS) this.notedParts.clear();
+    (this.notedParts ??= new Map()).set(part, { start, end, depth });
   }
 }
 
@@ -190,44 +232,77 @@ function sortNames(names: string[]): string[] {
 }
 
 /** Reads what a `KeyPartWriter` wrote. */
-export function readKeyPart(bytes: ByteReader, classes: ClassRegistry): unknown {
-  switch (bytes.byte()) {
-    case UNDEFINED:
-      return undefined;
-    case NULL:
-      return null;
-    case FALSE:
-      return false;
-    case TRUE:
-      return true;
-    case INT32:
-      return bytes.int32();
-    case FLOAT:
-      return bytes.float();
-    case STRING:
-      return bytes.text();
-    case BIGINT:
-      return bytes.bigint();
-    case DATE:
-      return new Date(bytes.float());
-    case BYTES:
-      // A Buffer is a Uint8Array too, so it suits a loader that expects either.
-      return Buffer.from(bytes.blob().buffer);
-    case ARRAY: {
-      const array: unknown[] = [];
-      for (let left = bytes.count(); left > 0; left--) array.push(readKeyPart(bytes, classes));
-      return array;
+export class KeyPartReader {
+  /** In a very long key, the latest long parts. One that comes again is the same object again. */
+  private readonly recentParts: { start: number; end: number; part: unknown }[] | undefined;
+
+  constructor(
+    private readonly bytes: ByteReader,
+    private readonly classes: ClassRegistry,
+  ) {
+    if (bytes.leftBytes() >= SHORTEST_KEY_WITH_SHARED_PARTS_BYTES) this.recentParts = [];
+  }
+
+  read(): unknown {
+    const { bytes, recentParts } = this;
+    if (!recentParts) return this.readPart();
+    for (const { start, end, part } of recentParts) if (bytes.skipRepeat(start, end)) return part;
+    const start = bytes.position();
+    const part = this.readPart();
+    const end = bytes.position();
+    if (end - start >= SHORTEST_SHARED_PART_BYTES && isObject(part)) {
+      if (recentParts.unshift({ start, end, part }) > MOST_RECENT_PARTS) recentParts.pop();
     }
-    case OBJECT: {
-      const object = {};
-      for (let left = bytes.count(); left > 0; left--) {
-        defineData(object, bytes.text(), readKeyPart(bytes, classes));
+    return part;
+  }
+
+  private readPart(): unknown {
+    const { bytes } = this;
+    switch (bytes.byte()) {
+      case UNDEFINED:
+        return undefined;
+      case NULL:
+        return null;
+      case FALSE:
+        return false;
+      case TRUE:
+        return true;
+      case INT32:
+        return bytes.int32();
+      case FLOAT:
+        return bytes.float();
+      case STRING:
+        return bytes.text();
+      case BIGINT:
+        return bytes.bigint();
+      case DATE:
+        return new Date(bytes.float());
+      case BYTES:
+        // A Buffer is a Uint8Array too, so it suits a loader that expects either.
+        return Buffer.from(bytes.blob().buffer);
+      case ARRAY:
+        return this.readArray(bytes.count());
+      case OBJECT: {
+        const object = {};
+        for (let left = bytes.count(); left > 0; left--)
+          defineData(object, bytes.text(), this.read());
+        return object;
       }
-      return object;
+      case INSTANCE:
+        return this.classes.decoderNamed(bytes.text()).decode(this.read());
+      default:
+        throw unreadable('key');
     }
-    case INSTANCE:
-      return classes.decoderNamed(bytes.text()).decode(readKeyPart(bytes, classes));
-    default:
-      throw unreadable('key');
+  }
+
+  private readArray(length: number): unknown[] {
+    if (length > this.bytes.leftBytes()) throw unreadable('key');
+    const hasHoles = length > LONGEST_FILLED_ARRAY;
+    const array = hasHoles ? [] : new Array<unknown>(length);
+    for (let i = 0; i < length; i++) {
+      if (hasHoles) i += this.bytes.skipZeros(length - i);
+      if (i < length) array[i] = this.read();
+    }
+    return hasHoles ? padWithHoles(array, length) : array;
   }
 }

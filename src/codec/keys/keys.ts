@@ -13,9 +13,9 @@
  */
 import { MAX_ENTRY_BYTES } from '../../support/limits.js';
 import { Packet, ScratchPacket, Slab } from '../../support/packet.js';
-import { ByteReader, ByteWriter } from '../bytes.js';
+import { ByteCounter, ByteReader, ByteWriter, type FieldWriter } from '../bytes.js';
 import { ClassRegistry } from '../classes.js';
-import { KeyPartWriter, readKeyPart } from './key-parts.js';
+import { KeyPartReader, KeyPartWriter } from './key-parts.js';
 import { invalid, tooLarge, unreadable } from '../refusals.js';
 import { isLatin1, textBuffer, writeLatin1Words } from '../text.js';
 import type { Classes, KeyCodec } from '../types.js';
@@ -57,10 +57,14 @@ class StructuralKeyCodec<K> implements KeyCodec<K> {
       const remedy = `Check the key before the call, or use [${key}] if it is meant`;
       throw invalid('key', [], `is ${key}`, remedy);
     }
-    const bytes = new ByteWriter('key');
+    const measure = (): number => this.writePart(key, new ByteCounter('key')).length;
+    return this.writePart(key, new ByteWriter('key', measure)).finish(0);
+  }
+
+  private writePart<Writer extends FieldWriter>(key: unknown, bytes: Writer): Writer {
     new KeyPartWriter(bytes, this.classes).write(key);
     bytes.byte(PART);
-    return bytes.finish(0);
+    return bytes;
   }
 
   private decodeAny(packet: Packet): unknown {
@@ -77,7 +81,7 @@ class StructuralKeyCodec<K> implements KeyCodec<K> {
         return slab.floats[start >> 3];
       case PART:
         // A class's decode may call a cache, which would overwrite a scratch packet.
-        return readKeyPart(new ByteReader(packet.copy(), 'key'), this.classes);
+        return new KeyPartReader(new ByteReader(packet.copy(), 'key'), this.classes).read();
       default:
         throw unreadable('key');
     }

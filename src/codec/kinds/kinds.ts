@@ -1,30 +1,11 @@
 /**
- * The exact format carries any value that can come back whole. Remote tiers keep these bytes, so
- * types and classes may be added to the tables below, but never changed.
- *
- * A value is a type byte and then fields (see bytes.ts). Objects are numbered from 0 in the order
- * they start, and `Reference` names an earlier one: that is how cycles and sharing survive.
- *
- *   properties   (name, value) for each, and then a count of 0
- *   name         a count: 1 if text follows, which numbers it from 0; else 2 + an earlier number
+ * The kinds of object that can be stored, and the fields of each in order. The tape and the exact
+ * format share them, and differ in how they write a field, a primitive and a reference. Remote
+ * tiers keep these numbers and names, so the tables may grow, but never change.
  */
 import { CacheError } from '../../support/errors.js';
 
-export const Type = {
-  Undefined: 0,
-  Null: 1,
-  False: 2,
-  True: 3,
-  /** count: an integer from 0 to 2^31 - 1 */
-  Natural: 4,
-  /** float */
-  Float: 5,
-  /** text */
-  String: 6,
-  /** bigint */
-  BigInt: 7,
-  /** count: the object's number */
-  Reference: 8,
+export const Kind = {
   /** properties */
   Object: 9,
   /** properties */
@@ -58,10 +39,6 @@ export const Type = {
   /** name: a registered class; the value that its encode returned */
   Encoded: 24,
 } as const;
-
-export const END_OF_PROPERTIES = 0;
-export const NEW_NAME = 1;
-export const FIRST_KNOWN_NAME = 2;
 
 export const VIEWS: ReadonlySet<string> = new Set([
   'Buffer',

@@ -1,27 +1,27 @@
-/** The classes that need no registration, and which type of the exact format each is stored as. */
+/** The classes that need no registration, and which kind each is stored as. */
 import { types } from 'node:util';
 import { CacheError } from '../../support/errors.js';
-import { ERRORS, Type, VIEWS } from './kinds.js';
+import { ERRORS, Kind, VIEWS } from './kinds.js';
 import { builtInName, classOf, isDense, prototypeOf } from '../objects.js';
 
 const BOXES = new Set(['Boolean', 'Number', 'String', 'BigInt']);
 
 /** Undefined if the class cannot be stored, or if `object` has only its prototype. */
-export function typeOf(known: string, object: object): number | undefined {
-  if (known === 'Object') return prototypeOf(object) === null ? Type.NullPrototype : Type.Object;
+export function kindOf(known: string, object: object): number | undefined {
+  if (known === 'Object') return prototypeOf(object) === null ? Kind.NullPrototype : Kind.Object;
   if (known === 'Array' && Array.isArray(object))
-    return isDense(object) ? Type.Array : Type.SparseArray;
-  if (known === 'Map' && types.isMap(object)) return Type.Map;
-  if (known === 'Set' && types.isSet(object)) return Type.Set;
-  if (known === 'Date' && types.isDate(object)) return Type.Date;
-  if (known === 'RegExp' && types.isRegExp(object)) return Type.RegExp;
-  if (BOXES.has(known) && types.isBoxedPrimitive(object)) return Type.Boxed;
-  if (VIEWS.has(known) && ArrayBuffer.isView(object)) return Type.View;
+    return isDense(object) ? Kind.Array : Kind.SparseArray;
+  if (known === 'Map' && types.isMap(object)) return Kind.Map;
+  if (known === 'Set' && types.isSet(object)) return Kind.Set;
+  if (known === 'Date' && types.isDate(object)) return Kind.Date;
+  if (known === 'RegExp' && types.isRegExp(object)) return Kind.RegExp;
+  if (BOXES.has(known) && types.isBoxedPrimitive(object)) return Kind.Boxed;
+  if (VIEWS.has(known) && ArrayBuffer.isView(object)) return Kind.View;
   if (known === 'ArrayBuffer' && types.isArrayBuffer(object)) {
-    return (object as ArrayBuffer).resizable ? Type.ResizableArrayBuffer : Type.ArrayBuffer;
+    return (object as ArrayBuffer).resizable ? Kind.ResizableArrayBuffer : Kind.ArrayBuffer;
   }
-  if (known === 'DOMException') return Type.DOMException;
-  return ERRORS.has(known) ? Type.Error : undefined;
+  if (known === 'DOMException') return Kind.DOMException;
+  return ERRORS.has(known) ? Kind.Error : undefined;
 }
 
 export function isErrorClass(known: string): boolean {

@@ -20,19 +20,19 @@ const BEFORE_REGEXP =
 const CONDITIONS = new Set<unknown>(['if', 'for', 'while']);
 const MODIFIERS = new Set(['async', 'get', 'set', '*']);
 
-const verdicts = new WeakMap<object, boolean>();
+const answersByPrototype = new WeakMap<object, boolean>();
 
 /** Whether objects with this prototype have #private members, inherited ones included. */
 export function hasPrivateFields(prototype: object | null): boolean {
   if (prototype === null) return false;
-  let verdict = verdicts.get(prototype);
-  if (verdict === undefined) {
+  let hasAny = answersByPrototype.get(prototype);
+  if (hasAny === undefined) {
     const owner = classOf(prototype);
     const source = owner ? Function.prototype.toString.call(owner) : '';
-    verdict = declaresPrivate(source) || hasPrivateFields(prototypeOf(prototype));
-    verdicts.set(prototype, verdict);
+    hasAny = declaresPrivate(source) || hasPrivateFields(prototypeOf(prototype));
+    answersByPrototype.set(prototype, hasAny);
   }
-  return verdict;
+  return hasAny;
 }
 
 function declaresPrivate(source: string): boolean {

@@ -1,69 +1,51 @@
 /**
  * Ordinary data is what msgpackr brings back unchanged: trees of plain objects, full arrays, valid
  * Dates, well-formed text, booleans, null, and numbers other than -0. msgpackr changes much else in
- * silence, so it is only ever given a checked copy. The copy also means that no getter runs inside
- * msgpackr, and that it meets no shape but those in the table: other objects reach it as Maps,
- * which it writes with their names and reads back as objects.
- *
- * Without shapes the bytes are standard MessagePack, with Dates as its timestamps.
+ * silence, so it is only ever given a checked copy, in which no getter runs. The bytes are standard
+ * MessagePack, with Dates as its timestamps.
  */
-import { Packr, RESET_BUFFER_MODE, Unpackr } from 'msgpackr/pack';
+// msgpackr's extensions are global to its module. This build is a module apart from the ones that
+// an application's `addExtension` reaches, and it never loads msgpackr's native add-on.
+import { Packr, RESET_BUFFER_MODE, Unpackr } from 'msgpackr/index-no-eval';
 import type { Packet } from '../../support/packet.js';
 import { isBareDate, isDense, type Properties, prototypeOf, symbolProperty } from '../objects.js';
 import { unreadable } from '../refusals.js';
-import { isOrdinaryName, isOrdinaryText, MAX_SHAPES, type Shapes } from '../tape/shapes.js';
 
 /** Anything deeper or larger is left to the exact format, which enforces the limits. */
-const MAX_DEPTH = 64;
+export const MAX_DEPTH = 64;
 /** Roughly bytes. It also bounds msgpackr's buffer, which never shrinks. */
-const MAX_SIZE = 2 ** 21;
+export const MAX_SIZE = 2 ** 21;
 const SIZE_PER_ITEM = 4;
 
 const ODD = Symbol('not ordinary');
 
-/** Packs and unpacks ordinary data, with or without shared shapes. */
-export class MessagePack {
-  private packr: Packr | undefined;
-  private packrShapeCount = 0;
-  private unpackr: Unpackr | undefined;
+const OPTIONS = {
+  mapsAsObjects: true,
+  useToJSON: false,
+  copyBuffers: true,
+  useRecords: false,
+  variableMapSize: true,
+};
+const packr = new Packr(OPTIONS);
+const unpackr = new Unpackr(OPTIONS);
 
-  constructor(private readonly shapes: Shapes | undefined) {}
+/** Bytes that are good until the next call, or undefined if `value` is not ordinary. */
+export function packOrdinary(value: object): Uint8Array | undefined {
+  const copy = new Copier().copy(value, 0);
+  return copy === ODD ? undefined : packChecked(copy);
+}
 
-  /** Bytes that are good until the next use of msgpackr, or undefined if `value` is not ordinary. */
-  encode(value: object): Uint8Array | undefined {
-    const copy = new Copier(this.shapes).copy(value, 0);
-    if (copy === ODD) return undefined;
-    const shapeCount = this.shapes?.known.length ?? 0;
-    if (!this.packr || shapeCount !== this.packrShapeCount) {
-      this.packr = new Packr(this.options());
-      this.packrShapeCount = shapeCount;
-    }
-    return this.packr.pack(copy, RESET_BUFFER_MODE);
-  }
+/** The same, for what is known to be ordinary. */
+export function packChecked(value: unknown): Buffer {
+  return packr.pack(value, RESET_BUFFER_MODE);
+}
 
-  decode({ slab, start, length }: Packet): unknown {
-    if (length === 0) throw unreadable('value'); // msgpackr takes an end of 0 for no end.
-    this.unpackr ??= new Unpackr(this.options());
-    try {
-      return this.unpackr.unpack(slab.bytes, { start, end: start + length });
-    } catch (cause) {
-      throw this.shapes ? cause : unreadable('value', cause);
-    }
-  }
-
-  private options(): ConstructorParameters<typeof Packr>[0] {
-    const { shapes } = this;
-    const common = { mapsAsObjects: true, useToJSON: false, copyBuffers: true };
-    if (!shapes) return { ...common, useRecords: false, variableMapSize: true };
-    return {
-      ...common,
-      useRecords: true,
-      maxSharedStructures: MAX_SHAPES,
-      getStructures() {
-        shapes.catchUp();
-        return shapes.known.map(({ names }) => [...names]);
-      },
-    };
+export function unpackOrdinary({ slab, start, length }: Packet): unknown {
+  if (length === 0) throw unreadable('value'); // msgpackr takes an end of 0 for no end.
+  try {
+    return unpackr.unpack(slab.bytes, { start, end: start + length });
+  } catch (cause) {
+    throw unreadable('value', cause);
   }
 }
 
@@ -71,8 +53,6 @@ export class MessagePack {
 class Copier {
   private readonly seen = new Set<object>();
   private size = 0;
-
-  constructor(private readonly shapes: Shapes | undefined) {}
 
   copy(value: unknown, depth: number): unknown {
     if (typeof value === 'string') {
@@ -103,20 +83,28 @@ class Copier {
     if (symbolProperty(object)) return ODD;
     const copy = { ...object };
     const names = Object.keys(copy);
-    const { shapes } = this;
-    const hasShape = shapes && (shapes.find(names) ?? shapes.propose(names));
     if (!this.fits(names.length * SIZE_PER_ITEM)) return ODD;
     for (const name of names) {
-      if (!hasShape && !(this.fits(name.length) && isOrdinaryName(name))) return ODD;
+      if (!(this.fits(name.length) && isOrdinaryName(name))) return ODD;
       const value = copy[name];
       const child = this.copy(value, depth);
       if (child === ODD) return ODD;
       if (typeof value === 'object') copy[name] = child;
     }
-    return shapes && !hasShape ? new Map(Object.entries(copy)) : copy;
+    return copy;
   }
 
   private fits(size: number): boolean {
     return (this.size += size) <= MAX_SIZE;
   }
+}
+
+/** Whether msgpackr keeps this text: it replaces lone surrogates and drops a byte-order mark. */
+export function isOrdinaryText(text: string): boolean {
+  return text.charCodeAt(0) !== 0xfeff && text.isWellFormed();
+}
+
+/** Whether this name means nothing special to an assignment or msgpackr. */
+export function isOrdinaryName(name: string): boolean {
+  return !(name in Object.prototype) && name !== '__keys__' && isOrdinaryText(name);
 }

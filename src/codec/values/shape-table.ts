@@ -1,19 +1,18 @@
-import type { ShapeTable } from '../types.js';
 import { OutOfMemory } from '../../memory/backing.js';
-import type { Mailbox } from '../../store/mailbox.js';
+import type { Mailbox } from '../../memory/mailbox.js';
 import { Packet } from '../../support/packet.js';
+import type { ShapeTable } from '../types.js';
 
-/** Keeps the codec's shapes in a mailbox that is never emptied. UTF-16 holds any string exactly. */
+/** Keeps shapes in a mailbox that is never emptied. They are JSON, which UTF-8 holds exactly. */
 export function shapeTableIn(mailbox: Mailbox): ShapeTable {
   return {
-    readFrom: (from) => mailbox.readFrom(from).map((packet) => packet.view().toString('utf16le')),
-    append(expectedLength, shapes): boolean {
-      const packets = shapes.map((shape) => Packet.from(Buffer.from(shape, 'utf16le')));
+    length: () => mailbox.size(),
+    readFrom: (from) => mailbox.readFrom(from).map((packet) => packet.view().toString()),
+    append(expectedLength, shape): void {
       try {
-        return mailbox.postIfSize(expectedLength, packets);
+        mailbox.postIfSize(expectedLength, [Packet.from(Buffer.from(shape))]);
       } catch (error) {
-        if (error instanceof OutOfMemory) return false;
-        throw error;
+        if (!(error instanceof OutOfMemory)) throw error;
       }
     },
   };

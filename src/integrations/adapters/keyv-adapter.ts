@@ -31,7 +31,15 @@ class CacheAsKeyvStore<V> implements KeyvStore {
   readonly opts = { url: 'threadcache: iterable, like sqlite' };
   namespace: string | undefined = undefined;
 
+  private isForKeyv6 = false;
+
   constructor(private readonly cache: Cache<string, V>) {}
+
+  /** Keyv 6 asks this of a store that it is given, and Keyv 5 does not. Nothing else tells them apart. */
+  get capabilities(): undefined {
+    this.isForKeyv6 = true;
+    return undefined;
+  }
 
   async get<Value>(key: string): Promise<Value | undefined> {
     return this.cache.getIfPresent(this.cacheKey(key)) as Value | undefined;
@@ -64,8 +72,10 @@ class CacheAsKeyvStore<V> implements KeyvStore {
     return this.cache.asMap().delete(this.cacheKey(key));
   }
 
-  async deleteMany(keys: string[]): Promise<boolean> {
-    return (await Promise.all(keys.map((key) => this.delete(key)))).every(Boolean);
+  /** Keyv 5 expects one answer for all the keys, and Keyv 6 one for each. */
+  async deleteMany(keys: string[]): Promise<boolean | boolean[]> {
+    const results = await Promise.all(keys.map((key) => this.delete(key)));
+    return this.isForKeyv6 ? results : results.every(Boolean);
   }
 
   async clear(): Promise<void> {

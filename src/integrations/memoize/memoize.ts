@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import {
   hasMethods,
   invalidOption,
@@ -6,7 +7,10 @@ import {
   requireOptions,
 } from '../../support/validation.js';
 import { type CacheBuilder, isBuilder, optionsOf } from '../../builder/builder.js';
+import { Facade } from '../../cache/facade.js';
+import { CallName } from '../../cache/reads/call-keys.js';
 import { hasInternals, internalsOf } from '../../cache/internals.js';
+import { entryTags } from '../../cache/tags/check-tags.js';
 import type { LoadingCache, WriteOptions } from '../../cache/types.js';
 import { brief } from '../../support/brief.js';
 import { CacheError } from '../../support/errors.js';
@@ -119,26 +123,37 @@ function bind(
   }
   const memo = checkMemo(caller, fn, options, isBuilder(target));
   const { name, customKey, ttlMs } = memo;
-  const keyOf = (args: unknown[]): unknown[] =>
-    customKey ? [name, checkCustomKey(customKey(...args), name)] : [name, ...args];
+  const partsOf = (args: unknown[]): unknown[] =>
+    customKey ? [checkCustomKey(customKey(...args), name)] : args;
 
   const own = isBuilder(target) ? buildOwnCache(optionsOf(target), memo) : undefined;
   const cache = (own ?? target) as Target;
-  const members = { cache, invalidate: (...args: unknown[]) => cache.invalidate(keyOf(args)) };
-  if (own && !customKey) return { lookUp: (args) => own[getter](keyOf(args)), members };
-
+  const invalidate = (...args: unknown[]): unknown => cache.invalidate([name, ...partsOf(args)]);
   const writeOptions: WriteOptions = ttlMs === undefined ? {} : { ttl: ttlMs };
-  const { fn: compute } = memo;
-  const lookUp = (args: unknown[]): unknown => {
-    const key = keyOf(args);
-    // A tiered cache loads later, when the caller may have changed the arguments. It copies the key.
+  const { fn: compute, tagsOf } = memo;
+
+  const getOrLoad = (key: unknown[], args: unknown[]): unknown => {
+    if (own && !customKey) return own[getter](key);
+    // A tiered cache loads later. Its copy of the key stands in if the caller has changed them since.
     const load = (copy?: unknown): unknown => {
       const isCopy = !customKey && copy !== key && Array.isArray(copy) && copy[0] === name;
-      return toStored(compute(...(isCopy ? copy.slice(1) : args)));
+      return toStored(compute(...(isCopy && !isDeepStrictEqual(copy, key) ? copy.slice(1) : args)));
     };
-    return cache[getter](key, load, writeOptions);
+    return cache[getter](
+      key,
+      load,
+      tagsOf ? { ...writeOptions, tags: tagsOf(args) } : writeOptions,
+    );
   };
-  return { lookUp, members };
+
+  const facade = Facade.keepCalls(cache) ? cache : undefined;
+  const callName = new CallName(name);
+  const lookUp = (args: unknown[]): unknown => {
+    const parts = partsOf(args);
+    const kept = facade && Facade.keptCall(facade, callName, parts);
+    return kept === undefined ? getOrLoad([name, ...parts], args) : kept;
+  };
+  return { lookUp, members: { cache, invalidate } };
 }
 
 function refreshesEagerly(target: unknown): boolean {
@@ -148,19 +163,21 @@ function refreshesEagerly(target: unknown): boolean {
 
 function checkMemo(caller: string, fn: unknown, options: unknown, hasOwnCache: boolean): Memo {
   requireFunction(fn, caller);
-  requireOptions(options, ['name', 'ttl', 'key'], caller);
-  const { name, ttl, key } = (options ?? {}) as MemoizeOptions<unknown[]>;
+  requireOptions(options, ['name', 'ttl', 'tags', 'key'], caller);
+  const { name, ttl, tags, key } = (options ?? {}) as MemoizeOptions<unknown[]>;
   if (name === undefined && !hasOwnCache) {
     throw invalidOption(
       `${caller} needs a name to tell this function's entries from others in the cache, since bundlers rename functions. Pass { name: 'price' }, or a builder in place of the cache.`,
     );
   }
   if (key !== undefined) requireFunction(key, `The key of ${caller}`);
+  if (tags !== undefined) requireFunction(tags, `The tags of ${caller}`);
   return {
     fn: fn as AnyFunction,
     name: name === undefined ? UNNAMED : requireName(name, `The name of ${caller}`),
     ttlMs: ttl === undefined ? undefined : parseDuration(ttl, `The ttl of ${caller}`),
     customKey: key,
+    tagsOf: tags && ((args) => entryTags(tags(...args), () => `The tags returned to ${caller}`)),
   };
 }
 

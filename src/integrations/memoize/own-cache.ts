@@ -11,6 +11,9 @@ import { invalidOption } from '../../support/validation.js';
 import { builderOf } from '../../builder/builder.js';
 import type { CacheOptions } from '../../cache/options.js';
 import type { LoadingCache } from '../../cache/types.js';
+import { copyKey } from '../../codec/keys/key-copy.js';
+import { tagResult } from '../../loading/context.js';
+import type { LoadContext, LoadFunction } from '../../loading/types.js';
 import { brief } from '../../support/brief.js';
 import { CacheError } from '../../support/errors.js';
 import { isOpen } from '../is-open.js';
@@ -28,10 +31,11 @@ export interface Memo {
   name: string;
   ttlMs: number | undefined;
   customKey: AnyFunction | undefined;
+  tagsOf: ((args: unknown[]) => string[]) | undefined;
 }
 
 /** This thread's memoized functions, by shared name and then by their own. */
-const sharedMemos = new Map<string, Map<string, { fn: AnyFunction; cache: OwnCache }>>();
+const sharedMemos = new Map<string, Map<string, Memo & { cache: OwnCache }>>();
 
 /** Builds the cache of `memo`. With a custom key it has no loader: each call brings its own. */
 export function buildOwnCache(options: CacheOptions<unknown, unknown>, memo: Memo): OwnCache {
@@ -43,18 +47,21 @@ export function buildOwnCache(options: CacheOptions<unknown, unknown>, memo: Mem
     : builder.build(loaderOf(memo, sharedName));
   if (sharedName !== undefined) {
     const siblings = sharedMemos.get(sharedName) ?? new Map();
-    sharedMemos.set(sharedName, siblings.set(memo.name, { fn: memo.fn, cache }));
+    sharedMemos.set(sharedName, siblings.set(memo.name, { ...memo, cache }));
   }
   return cache;
 }
 
-function loaderOf(memo: Memo, sharedName: string | undefined): (key: unknown[]) => unknown {
-  const load = ([name, ...args]: unknown[]): unknown => {
-    const fn = name === memo.name ? memo.fn : siblingNamed(sharedName, name);
+function loaderOf(memo: Memo, sharedName: string | undefined): LoadFunction<unknown[], unknown> {
+  const load = (key: unknown[], context: LoadContext): unknown => {
+    const [name, ...args] = key;
+    const { fn, tagsOf } = name === memo.name ? memo : siblingNamed(sharedName, name);
+    // A copy of the key, since the function may change its arguments.
+    if (tagsOf) tagResult(context, copyKey(key), tagsOf(args));
     return toStored(fn(...args));
   };
   // `getSync` leaves a load to the pool only if the loader is declared async.
-  return types.isAsyncFunction(memo.fn) ? async (key) => load(key) : load;
+  return types.isAsyncFunction(memo.fn) ? async (key, context) => load(key, context) : load;
 }
 
 function adapt(
@@ -68,9 +75,9 @@ function adapt(
   return { plain: { ...options.plain, expireAfterWriteMs: ttlMs }, thread };
 }
 
-function siblingNamed(sharedName: string | undefined, name: unknown): AnyFunction {
+function siblingNamed(sharedName: string | undefined, name: unknown): Memo {
   const sibling = sharedMemos.get(sharedName ?? '')?.get(name as string);
-  if (sibling) return sibling.fn;
+  if (sibling) return sibling;
   throw new CacheError(
     'NO_LOADER',
     `This thread has memoized no function named ${brief(name)} on this cache. A key is [name, ...args], and functions that share a loader pool must be memoized in the pool's module.`,
@@ -81,6 +88,11 @@ function refuseWhatCannotWork({ plain }: CacheOptions<unknown, unknown>, memo: M
   if (plain.weakKeys) {
     throw invalidOption(
       'A memoized function cannot use weakKeys: each call makes a new key, so none would be found again. Remove weakKeys.',
+    );
+  }
+  if (plain.batchLoads) {
+    throw invalidOption(
+      'A memoized function cannot use batchLoads: it computes one result at a time. Remove batchLoads, or build a cache with { load, loadAll }.',
     );
   }
   if (memo.customKey && plain.poolModuleUrl !== undefined) {

@@ -27,10 +27,11 @@ export function fromStored(stored: unknown): unknown {
 
 /** A builder's functions, adapted so that they see results and never the marker. */
 export function seeingResults<K>(options: ThreadOptions<K, unknown>): ThreadOptions<K, unknown> {
-  const { weigher, expireAfter, removalListener, codec } = options;
+  const { weigher, expireAfter, tags, removalListener, codec } = options;
   const adapted = { ...options };
   if (weigher) adapted.weigher = (key, stored) => weigher(key, fromStored(stored));
   if (expireAfter) adapted.expireAfter = (key, stored) => expireAfter(key, fromStored(stored));
+  if (tags) adapted.tags = (key, stored) => tags(key, fromStored(stored));
   if (removalListener) {
     adapted.removalListener = (removal) =>
       removalListener({ ...removal, value: fromStored(removal.value) });

@@ -1,4 +1,4 @@
-import type { Duration, WriteOptions } from '../../cache/types.js';
+import type { Duration, Tags, WriteOptions } from '../../cache/types.js';
 
 /** Options of `memoize`, `memoizeSync` and `memoizeTry`. */
 export interface MemoizeOptions<Args extends unknown[]> {
@@ -9,6 +9,8 @@ export interface MemoizeOptions<Args extends unknown[]> {
   name?: string | undefined;
   /** How long a result is remembered, in place of the cache's own lifetime. */
   ttl?: Duration | undefined;
+  /** Returns the tags of a call's result, for `invalidateTags`, in place of the cache's own. */
+  tags?: ((...args: Args) => Tags) | undefined;
   /** Returns what identifies a call, in place of its arguments. Any valid key will do. */
   key?: ((...args: Args) => unknown) | undefined;
 }

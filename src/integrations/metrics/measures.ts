@@ -4,6 +4,7 @@
  */
 
 import { invalidOption, requireMethods, requireName } from '../../support/validation.js';
+import { behindForwarding, hasInternals, internalsOf } from '../../cache/internals.js';
 import type { Cache } from '../../cache/types.js';
 import { brief } from '../../support/brief.js';
 import { isOpen } from '../is-open.js';
@@ -89,11 +90,14 @@ export class Reporters {
     return this.byName.size === 0;
   }
 
-  /** Returns the function that removes `cache` again. A closed cache gives up its name. */
+  /**
+   * Returns the function that removes `cache` again. A closed cache gives up its name, and so does
+   * one whose module has been evaluated again.
+   */
   add(cache: MeasuredCache, name: string, caller: string): () => void {
     requireMethods(cache, ['size', 'stats', 'memoryUsage'], caller);
     const other = this.byName.get(requireName(name, `The name of ${caller}`));
-    if (other && isOpen(other.cache)) {
+    if (other && isOpen(other.cache) && !isRebuilt(other.cache, cache)) {
       throw invalidOption(
         `${caller} already reports a cache named ${brief(name)} there. Choose another name, or call the function that the first export returned.`,
       );
@@ -117,4 +121,12 @@ export class Reporters {
       }));
     });
   }
+}
+
+/** Whether these are two objects with one shared name. */
+function isRebuilt(first: MeasuredCache, second: MeasuredCache): boolean {
+  const [earlier, later] = [first, second].map(behindForwarding);
+  if (earlier === later || !hasInternals(earlier) || !hasInternals(later)) return false;
+  const { sharedName } = internalsOf(earlier).plain;
+  return sharedName !== undefined && sharedName === internalsOf(later).plain.sharedName;
 }

@@ -1,4 +1,5 @@
 import { requireMethods, requireOptions } from '../../support/validation.js';
+import { threadLocal } from '../../threads/thread-local.js';
 import { type Measure, type MeasuredCache, MEASURES, Reporters } from './measures.js';
 
 type Callback = (result: { observe(value: number, labels: Record<string, string>): void }) => void;
@@ -20,8 +21,8 @@ export interface OpenTelemetryMeter {
 
 const UNIT_SYMBOLS = { seconds: 's', bytes: 'By' };
 
-/** A meter cannot drop an instrument, so each meter's are made once and kept. */
-const reportersByMeter = new WeakMap<OpenTelemetryMeter, Reporters>();
+/** A meter cannot drop an instrument, so each meter's are made once, by any copy of the package. */
+const reportersByMeter = threadLocal('meters', () => new WeakMap<OpenTelemetryMeter, Reporters>());
 
 /**
  * Reports `cache` through an OpenTelemetry meter, with the attribute `cache` set to `name`. The

@@ -4,7 +4,7 @@
  *
  *   name     "tc:" and the SHA-256 of the encoded key, in base64url
  *   record   | version 1 | value tag 1 | CRC-32 of tag and value 4, big-endian | encoded value |
- *   message  | version 1 | kind 1 | origin 8, big-endian | encoded key, for kind 1 |
+ *   message  | version 1 | kind 1 | origin 8, big-endian | encoded key (kind 1) or tags in JSON (3) |
  *
  * Names have no version, so that a write by one release replaces the entry of another. They have
  * one length, so that no prefix and name can spell another prefix and name.
@@ -13,19 +13,23 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { crc32 } from 'node:zlib';
 import type { ThreadOptions } from '../../cache/options.js';
+import { copyKey } from '../../codec/keys/key-copy.js';
 import { createKeyCodec } from '../../codec/keys/keys.js';
 import type { KeyCodec, ValueCodec } from '../../codec/types.js';
-import { createValueCodec } from '../../codec/values/values.js';
+import { createPortableCodec } from '../../codec/portable/portable-codec.js';
 import { brief } from '../../support/brief.js';
 import { CacheError } from '../../support/errors.js';
 import { MAX_ENTRY_BYTES } from '../../support/limits.js';
 import { Packet } from '../../support/packet.js';
+import type { CheckedTags } from './remote-store.js';
 
 const VERSION = 1;
 const RECORD_HEADER_BYTES = 6;
 const MESSAGE_HEADER_BYTES = 10;
 const KEY_CHANGED = 1;
 const ALL_CHANGED = 2;
+/** The first release cannot read this kind, and so drops everything. */
+const TAGS_CHANGED = 3;
 
 /** Matches every name, and nothing else. */
 export const NAME_PATTERN = /^tc:[\w-]{43}$/;
@@ -38,15 +42,36 @@ export interface Address<K> {
   readonly name: string;
 }
 
-/** A write that a process has announced. Without an address, it concerns every key. */
-export interface Change<K> {
-  origin: bigint;
+/** What a write concerns: one key, the entries with some tags, or with neither every key. */
+export interface Scope<K> {
   address?: Address<K>;
+  tags?: CheckedTags;
+}
+
+/** A write that a process has announced. */
+export interface Change<K> extends Scope<K> {
+  origin: bigint;
+}
+
+/** Reads a list of tags in JSON, if that is what it is. */
+export function parseTags(json: string): CheckedTags | undefined {
+  try {
+    const tags: unknown = JSON.parse(json);
+    return Array.isArray(tags) && tags.every((tag) => typeof tag === 'string') ? tags : undefined;
+  } catch {
+    return undefined;
+  }
 }
 
 /** Text that no process will come up with again. */
 export function uniqueId(): string {
   return randomBytes(12).toString('base64url');
+}
+
+/** A message about a key that nobody uses, which shows its sender that it hears the server. */
+export function echoMessage(): Buffer {
+  const key = createKeyCodec<string>(undefined).encode(`threadcache:echo:${uniqueId()}`).view();
+  return Buffer.concat([Buffer.of(VERSION, KEY_CHANGED), Buffer.alloc(8), key]);
 }
 
 export class Format<K, V> {
@@ -55,16 +80,21 @@ export class Format<K, V> {
 
   constructor({ classes, codec }: ThreadOptions<K, V>) {
     this.keys = createKeyCodec<K>(classes);
-    this.values = createValueCodec<V>({ classes, codec });
+    this.values = createPortableCodec<V>({ classes, codec });
   }
 
   addressOf(key: K): Address<K> {
     return this.addressFrom(Buffer.from(this.keys.encode(key).view()));
   }
 
-  /** A key for a loader, which may change it. */
-  copyOfKey({ bytes }: Address<K>): K {
-    return this.keys.decode(Packet.from(bytes));
+  /**
+   * Keeps a key as it is now, for use after a round trip. The copy has the caller's order of
+   * properties and instances of classes, unless one of those has come to mean another key.
+   */
+  keeperOf(key: K, { bytes }: Address<K>): () => K {
+    const copy = copyKey(key);
+    if (typeof copy !== 'object') return () => copy;
+    return () => (this.isEncodedAs(copy, bytes) ? copy : this.keys.decode(Packet.from(bytes)));
   }
 
   encodeRecord(address: Address<K>, value: V): Buffer {
@@ -83,7 +113,7 @@ export class Format<K, V> {
     return record;
   }
 
-  decodeRecord(address: Address<K>, record: Buffer): V {
+  decodeRecord(address: Address<K>, record: Buffer, freezes = false): V {
     const unreadable = (reason: string, options?: { cause: unknown }): CacheError =>
       new CacheError(
         'INVALID_VALUE',
@@ -96,18 +126,20 @@ export class Format<K, V> {
     }
     if (record.readUInt32BE(2) !== checksumOf(record)) throw unreadable('it is damaged');
     try {
-      return this.values.decode(Packet.from(record.subarray(RECORD_HEADER_BYTES), record[1]));
+      const packet = Packet.from(record.subarray(RECORD_HEADER_BYTES), record[1]);
+      return freezes ? this.values.decodeFrozen(packet).value : this.values.decode(packet);
     } catch (cause) {
       throw unreadable('it cannot be decoded', { cause });
     }
   }
 
-  encodeMessage({ origin, address }: Change<K>): Buffer {
-    const message = Buffer.allocUnsafe(MESSAGE_HEADER_BYTES + (address?.bytes.length ?? 0));
+  encodeMessage({ origin, address, tags }: Change<K>): Buffer {
+    const body = address?.bytes ?? Buffer.from(tags ? JSON.stringify(tags) : '');
+    const message = Buffer.allocUnsafe(MESSAGE_HEADER_BYTES + body.length);
     message[0] = VERSION;
-    message[1] = address ? KEY_CHANGED : ALL_CHANGED;
+    message[1] = address ? KEY_CHANGED : tags ? TAGS_CHANGED : ALL_CHANGED;
     message.writeBigInt64BE(origin, 2);
-    if (address) message.set(address.bytes, MESSAGE_HEADER_BYTES);
+    message.set(body, MESSAGE_HEADER_BYTES);
     return message;
   }
 
@@ -116,11 +148,23 @@ export class Format<K, V> {
     if (message.length < MESSAGE_HEADER_BYTES || message[0] !== VERSION) return undefined;
     const origin = message.readBigInt64BE(2);
     if (message[1] === ALL_CHANGED) return { origin };
+    if (message[1] === TAGS_CHANGED) {
+      const tags = parseTags(message.toString('utf8', MESSAGE_HEADER_BYTES));
+      return tags && { origin, tags };
+    }
     if (message[1] !== KEY_CHANGED) return undefined;
     try {
       return { origin, address: this.addressFrom(message.subarray(MESSAGE_HEADER_BYTES)) };
     } catch {
       return undefined;
+    }
+  }
+
+  private isEncodedAs(key: K, bytes: Buffer): boolean {
+    try {
+      return bytes.equals(this.keys.encode(key).view());
+    } catch {
+      return false;
     }
   }
 

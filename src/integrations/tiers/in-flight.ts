@@ -1,6 +1,13 @@
 import { clearInterval, setInterval } from 'node:timers';
+import { ignore } from '../../support/ignore.js';
 import { MAX_TIMER_MS } from '../../support/limits.js';
-import { ignore } from './remote-store.js';
+
+/** Unlike `Promise.all`, it fails only once nothing is still running. */
+export async function allOrFirstFailure(works: Promise<unknown>[]): Promise<void> {
+  for (const work of await Promise.allSettled(works)) {
+    if (work.status === 'rejected') throw work.reason;
+  }
+}
 
 /** Keeps the thread alive while there is work, which a store's sockets and timers never do. */
 export class InFlight {

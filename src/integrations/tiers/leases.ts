@@ -5,9 +5,11 @@
  * told, so every thread renews the leases from an earlier listener's term.
  */
 
-import { clearInterval, setInterval } from 'node:timers';
+import { clearInterval } from 'node:timers';
 import { BroadcastChannel } from 'node:worker_threads';
-import { ignore, type RemoteStore } from './remote-store.js';
+import { ignore } from '../../support/ignore.js';
+import { backgroundInterval, withoutContext } from '../../support/no-context.js';
+import { type RemoteStore } from './remote-store.js';
 import type { ThisThread } from './local/shared-words.js';
 
 const RENEWALS_PER_LEASE = 4;
@@ -34,7 +36,9 @@ export class Leases {
     pooledCacheName: string | undefined,
   ) {
     if (pooledCacheName === undefined) return;
-    this.channel = new BroadcastChannel(`threadcache:leases:${pooledCacheName}`);
+    this.channel = withoutContext(
+      () => new BroadcastChannel(`threadcache:leases:${pooledCacheName}`),
+    );
     this.channel.onmessage = (event) => this.track((event as { data: Holding }).data);
     this.channel.unref();
   }
@@ -68,7 +72,7 @@ export class Leases {
     }
     this.holdings.set(holding.holder, holding);
     const everyMs = this.leases.durationMs / RENEWALS_PER_LEASE;
-    this.timer ??= setInterval(() => this.renew(), everyMs).unref();
+    this.timer ??= backgroundInterval(() => this.renew(), everyMs);
   }
 
   private renew(): void {

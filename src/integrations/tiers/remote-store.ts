@@ -6,9 +6,17 @@
 
 import { CacheError } from '../../support/errors.js';
 
-/** An entry as the server holds it. */
-export interface Stored {
+export type CheckedTags = readonly string[];
+export const NO_TAGS: CheckedTags = [];
+
+/** What a write leaves on the server. */
+export interface Content {
   record: Buffer;
+  tags: CheckedTags;
+}
+
+/** An entry as the server holds it. */
+export interface Stored extends Content {
   /** Differs from one write to the next. Never empty. */
   stamp: string;
   /** On the clock of `performance.now()`, and never later than the truth. */
@@ -18,10 +26,27 @@ export interface Stored {
 /** The answer to `claim`. */
 export type Claim =
   | { state: 'found'; stored: Stored }
-  /** The caller loads, and then gives `ticket` to `commit`. `oldRecord` is the one it refused. */
-  | { state: 'granted'; ticket: string; oldRecord: Buffer | undefined }
+  /** The caller loads, and then gives `commitToken` to `commit`. `old` is the entry it refused. */
+  | { state: 'granted'; commitToken: string; old: Content | undefined }
   /** Someone else is loading. `stamp` is that of the entry which the load will replace, if any. */
   | { state: 'busy'; stamp: string };
+
+export interface Write {
+  record: Buffer;
+  ttlMs: number;
+  /** Absent for a first load, of which no process has an older copy. */
+  message?: Buffer | undefined;
+  /** Absent for an entry without tags. */
+  tagging?: Tagging | undefined;
+}
+
+export interface Tagging {
+  tags: CheckedTags;
+  /** For a load: what `mark` gave before the loader was called. */
+  mark: number | undefined;
+  /** The message to send if the entry has to be taken back. */
+  retraction: Buffer;
+}
 
 /** For `claim`: any stored entry will do. */
 export const REFUSE_NONE = '';
@@ -35,7 +60,16 @@ export interface Hearer {
   onMessage(message: Buffer): void;
   /** Messages may have been missed. */
   onGap(): void;
+  /** The server's entries can be read and its messages cannot be heard, or that has ended. */
+  onDeafness(isDeaf: boolean): void;
   onError(error: unknown): void;
+}
+
+/** A store's passing on of messages to a `Hearer`. */
+export interface Hearing {
+  /** Resolves once all that was published has been passed on, or the server cannot be heard. */
+  catchUp(): Promise<void>;
+  stop(): void;
 }
 
 export interface RemoteStore {
@@ -49,29 +83,38 @@ export interface RemoteStore {
     renew(name: string, holder: string): Promise<void>;
     release(name: string, holder: string): Promise<void>;
   };
+  /** Absent if the store cannot find entries by tag. */
+  readonly tags?: {
+    /** A point in the order of invalidations. A later one of a loaded value's tags beats it. */
+    mark(): Promise<number>;
+    invalidate(tags: CheckedTags, message: Buffer): Promise<void>;
+  };
   read(name: string): Promise<Stored | undefined>;
   /** The entry, unless it has the stamp `refused`. Failing that, the right to load it. */
   claim(name: string, holder: string, refused: string): Promise<Claim>;
-  /** Stores a loaded value unless a write has come since the ticket, and says whether it did. */
-  commit(
-    name: string,
-    ticket: string,
-    record: Buffer,
-    ttlMs: number,
-    message?: Buffer,
-  ): Promise<boolean>;
-  put(name: string, record: Buffer, ttlMs: number, message: Buffer): Promise<void>;
+  /** Stores a loaded value unless a write has come since the commit token, and says whether it did. */
+  commit(name: string, commitToken: string, write: Write): Promise<boolean>;
+  put(name: string, write: Write): Promise<void>;
   remove(name: string, message: Buffer): Promise<void>;
   clear(message: Buffer): Promise<void>;
-  /** Passes on every writer's messages until the returned function is called. */
-  listen?(hearer: Hearer): () => void;
+  /** Passes on every writer's messages. */
+  listen?(hearer: Hearer): Hearing;
   close(): void;
+}
+
+export function requireTags({ tags }: RemoteStore): NonNullable<RemoteStore['tags']> {
+  if (tags) return tags;
+  throw new CacheError(
+    'UNSUPPORTED',
+    'keyvTier cannot have tags, since a Keyv has no way to find their entries or tell other processes. Use redisTier, or invalidate by key.',
+  );
 }
 
 /** The server is down, hangs, or refused. It has no `cause`, which could hold credentials. */
 export class TierError extends CacheError {
   /** False if the request certainly never left this process. */
   readonly mayHaveArrived: boolean;
+  readonly reason: string;
 
   constructor(server: string, reason: string, mayHaveArrived: boolean) {
     super(
@@ -79,6 +122,25 @@ export class TierError extends CacheError {
       `${server} failed a request: ${reason}. Reads go on without it; repeat a write once the cause is gone.`,
     );
     this.mayHaveArrived = mayHaveArrived;
+    this.reason = reason;
+  }
+}
+
+/** The server is there, and said no. */
+export class RefusedError extends TierError {
+  /** Whether a healthy server would say the same. */
+  readonly isRoutine: boolean;
+  readonly #reply: string;
+
+  constructor(server: string, reason: string, reply = '', isRoutine = false) {
+    super(server, reason, true);
+    this.isRoutine = isRoutine;
+    this.#reply = reply;
+  }
+
+  /** The server's own words, or nothing for another kind of error. They may hold a secret. */
+  static replyIn(error: unknown): string {
+    return error instanceof RefusedError ? error.#reply : '';
   }
 }
 
@@ -91,6 +153,3 @@ export function redactedReasonOf(error: unknown, secrets: readonly string[] = []
   for (const secret of secrets) if (secret !== '') reason = reason.replaceAll(secret, '***');
   return reason.replace(/[^\s/:]*:(?!\/\/)\S*@/g, '***@').replace(/[.\s]+$/, '');
 }
-
-/** For a promise whose failure changes nothing. */
-export function ignore(): void {}

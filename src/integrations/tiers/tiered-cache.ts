@@ -1,7 +1,8 @@
 import { addAbortListener, setMaxListeners } from 'node:events';
 import { performance } from 'node:perf_hooks';
 import { clearTimeout, setTimeout } from 'node:timers';
-import { toKeyList, ttlOf } from '../../cache/call-arguments.js';
+import { toKeyList, writeTermsOf } from '../../cache/call-arguments.js';
+import { INVALIDATE_TAGS } from '../../cache/tags/invalidate-tags.js';
 import { openCache } from '../../builder/open.js';
 import type { CacheOptions } from '../../cache/options.js';
 import type {
@@ -11,16 +12,23 @@ import type {
   WaitOptions,
   WriteOptions,
 } from '../../cache/types.js';
-import { tryDeepFreeze } from '../../codec/values/freeze.js';
 import { closedError, timedOut } from '../../loading/errors.js';
+import type { WriteTerms } from '../../loading/terms.js';
 import type { LoadFunction, Loader } from '../../loading/types.js';
 import { CacheError } from '../../support/errors.js';
+import { ignore } from '../../support/ignore.js';
 import { MAX_TIMER_MS } from '../../support/limits.js';
-import type { Address } from './format.js';
-import { InFlight } from './in-flight.js';
+import type { Address, Scope } from './format.js';
+import { allOrFirstFailure, InFlight } from './in-flight.js';
 import { Link } from './link.js';
 import { loaderThrough, ReadThrough } from './read-through.js';
-import { ignore, TierError, type RemoteStore } from './remote-store.js';
+import {
+  NO_TAGS,
+  requireTags,
+  TierError,
+  type RemoteStore,
+  type CheckedTags,
+} from './remote-store.js';
 import type { TieredLoadingCache } from './types.js';
 
 /** One thread's tiered cache. Reads go to `local`, whose loader asks the server; writes go to both. */
@@ -36,7 +44,9 @@ export class Tiered<K, V> implements TieredLoadingCache<K, V> {
   #closed: Promise<void> | undefined;
 
   constructor(options: CacheOptions<K, V>, store: RemoteStore, loader: Loader<K, V> | undefined) {
-    const through = loader && loaderThrough(loader, () => this.#through);
+    if (options.thread.tags) requireTags(store);
+    const through =
+      loader && loaderThrough(loader, !!options.plain.batchLoads, () => this.#through);
     this.local = openCache(options, through);
     try {
       this.#link = new Link(this.local, options, store);
@@ -52,18 +62,24 @@ export class Tiered<K, V> implements TieredLoadingCache<K, V> {
 
   get(key: K, second?: LoadFunction<K, V> | WaitOptions, options?: GetOptions): Promise<V> {
     if (this.#closed) return Promise.reject(closedError());
-    if (typeof second === 'function') return this.#getWith(key, second, options);
-    return this.local.get(key, second ?? options);
+    if (!this.#link.listener.isLagging) return this.#get(key, second, options);
+    return this.#afterCatchingUp([key]).then(([copy]) => this.#get(copy, second, options));
   }
 
   async getAll(keys: Keys<K>, options?: WaitOptions): Promise<Map<K, V>> {
     this.#requireOpen();
     this.#requireLoader('getAll');
-    return this.local.getAll(keys, options);
+    if (!this.#link.listener.isLagging) return this.local.getAll(keys, options);
+    const asked = toKeyList(keys, 'getAll');
+    const copies = await this.#afterCatchingUp(asked);
+    const originals = new Map(copies.map((copy, i) => [copy, asked[i]]));
+    const found = await this.local.getAll(copies, options);
+    return new Map([...found].map(([copy, value]) => [originals.get(copy) ?? copy, value]));
   }
 
   async getIfPresent(key: K): Promise<V | undefined> {
     this.#requireOpen();
+    if (this.#link.listener.isLagging) [key] = await this.#afterCatchingUp([key]);
     const value = this.local.getIfPresent(key);
     if (value !== undefined) return value;
     const address = this.#link.format.addressOf(key);
@@ -72,17 +88,21 @@ export class Tiered<K, V> implements TieredLoadingCache<K, V> {
 
   async put(key: K, value: V, options?: WriteOptions): Promise<void> {
     const { format, store, copies } = this.#link;
-    const ttlMs = ttlOf(options) ?? store.ttlMs;
+    const terms = this.#termsOf(options);
     const address = format.addressOf(key);
     const record = format.encodeRecord(address, value);
     this.#link.checkEntry(key, value);
-    await this.#write(address, (message) =>
+    const ttlMs = this.#link.serverTtlMs(key, value, terms.ttlMs ?? store.ttlMs);
+    const tags = terms.tags ?? this.#link.tagsFor?.(key, value) ?? NO_TAGS;
+    const tagging = this.#link.taggingOf(address, tags);
+    await this.#write({ address }, (message) =>
       copies.watching(address, async (watch) => {
         const expiresAtMs = performance.now() + ttlMs;
         try {
-          await store.put(address.name, record, ttlMs, message);
+          await store.put(address.name, { record, ttlMs, message, tagging });
           // Decoded again, since the caller may have changed `value` by now.
-          await copies.keepWritten(watch, format.decodeRecord(address, record), expiresAtMs);
+          const copy = { value: format.decodeRecord(address, record), tags, expiresAtMs };
+          await copies.keepWritten(watch, copy);
         } catch (error) {
           if (error instanceof TierError && !error.mayHaveArrived) throw error;
           this.#link.origin.disown();
@@ -94,27 +114,35 @@ export class Tiered<K, V> implements TieredLoadingCache<K, V> {
   }
 
   async invalidate(key: K): Promise<void> {
-    await this.#remove(this.#link.format.addressOf(key));
+    await this.#remove({ address: this.#link.format.addressOf(key) });
   }
 
   async invalidateAll(...args: [] | [keys: Keys<K>]): Promise<void> {
-    if (args.length === 0) return this.#remove(undefined);
+    if (args.length === 0) return this.#remove({});
     const addresses = toKeyList(args[0], 'invalidateAll').map((key) =>
       this.#link.format.addressOf(key),
     );
     this.#requireOpen();
-    const removals = await Promise.allSettled(addresses.map((address) => this.#remove(address)));
-    for (const removal of removals) if (removal.status === 'rejected') throw removal.reason;
+    await allOrFirstFailure(addresses.map((address) => this.#remove({ address })));
+  }
+
+  async [INVALIDATE_TAGS](tags: CheckedTags): Promise<void> {
+    this.#requireOpen();
+    requireTags(this.#link.store);
+    if (tags.length > 0) await this.#remove({ tags });
   }
 
   async refresh(key: K): Promise<void> {
     this.#requireOpen();
     const loader = this.#requireLoader('refresh');
     const address = this.#link.format.addressOf(key);
+    if (this.#holds(key)) return this.local.refresh(key);
     // For a key that it does not hold the cache would load, and be given the server's old value.
-    const oldValue = this.#holds(key) ? undefined : await this.#call(() => this.#fetch(address));
-    if (oldValue === undefined || this.#holds(address.key)) return this.local.refresh(address.key);
-    await this.#reloadOnServer(loader, address.key, oldValue);
+    const keeper = this.#link.format.keeperOf(key, address);
+    const oldValue = await this.#call(() => this.#fetch(address));
+    const copy = keeper();
+    if (oldValue === undefined || this.#holds(copy)) return this.local.refresh(copy);
+    await this.#reloadOnServer(loader, copy, oldValue);
   }
 
   close(): Promise<void> {
@@ -137,13 +165,23 @@ export class Tiered<K, V> implements TieredLoadingCache<K, V> {
     }
   }
 
+  #get(key: K, second?: LoadFunction<K, V> | WaitOptions, options?: GetOptions): Promise<V> {
+    if (typeof second === 'function') return this.#getWith(key, second, options);
+    return this.local.get(key, second ?? options);
+  }
+
+  /** Waits until local copies can be trusted again, and gives the keys as they were. */
+  async #afterCatchingUp(keys: K[]): Promise<K[]> {
+    const { format, listener } = this.#link;
+    const keepers = keys.map((key) => format.keeperOf(key, format.addressOf(key)));
+    await this.#calls.add(listener.caughtUp());
+    return keepers.map((keeper) => keeper());
+  }
+
   async #getWith(key: K, load: LoadFunction<K, V>, options: GetOptions | undefined): Promise<V> {
-    const ttlMs = ttlOf(options);
-    const through: LoadFunction<K, V> = (ownKey, context) => {
-      // The cache calls this for an entry that is due for refresh, too.
-      const method = this.#holds(ownKey) ? 'reload' : 'load';
-      return this.#through[method](ownKey, context, load, ttlMs);
-    };
+    const terms = this.#termsOf(options);
+    const through: LoadFunction<K, V> = (ownKey, context) =>
+      this.#through.load(ownKey, context, load, terms);
     return this.local.get(key, through, { signal: options?.signal });
   }
 
@@ -164,6 +202,12 @@ export class Tiered<K, V> implements TieredLoadingCache<K, V> {
     }
   }
 
+  #termsOf(options: WriteOptions | undefined): WriteTerms {
+    const terms = writeTermsOf(options);
+    if (terms.tags) requireTags(this.#link.store);
+    return terms;
+  }
+
   #holds(key: K): boolean {
     return this.local.inspect(key) !== undefined;
   }
@@ -175,10 +219,9 @@ export class Tiered<K, V> implements TieredLoadingCache<K, V> {
       let value: V | undefined;
       try {
         const stored = await store.read(address.name);
-        value = this.#link.valueIn(address, stored?.record);
+        value = this.#link.valueIn(address, stored?.record, this.#plain.frozenValues);
         if (!stored || value === undefined) return undefined;
-        if (this.#plain.frozenValues) tryDeepFreeze(value);
-        await copies.keepRead(watch, value, stored.expiresAtMs);
+        await copies.keepRead(watch, { value, tags: stored.tags, expiresAtMs: stored.expiresAtMs });
       } catch (error) {
         thread.reportError(error, address.key);
       }
@@ -186,25 +229,27 @@ export class Tiered<K, V> implements TieredLoadingCache<K, V> {
     });
   }
 
-  /** Removes one key or all. The local copies go even if the server cannot be told. */
-  #remove(address: Address<K> | undefined): Promise<void> {
+  /** The local copies go even if the server cannot be told. */
+  #remove(scope: Scope<K>): Promise<void> {
     const { store, copies, origin } = this.#link;
-    return this.#write(address, async (message) => {
+    return this.#write(scope, async (message) => {
       try {
-        await (address ? store.remove(address.name, message) : store.clear(message));
+        if (scope.address) await store.remove(scope.address.name, message);
+        else if (scope.tags) await requireTags(store).invalidate(scope.tags, message);
+        else await store.clear(message);
       } catch (error) {
         origin.disown();
         throw error;
       } finally {
-        await (address ? copies.drop(address) : copies.dropAll());
+        await copies.dropScope(scope);
       }
     });
   }
 
-  #write(address: Address<K> | undefined, send: (message: Buffer) => Promise<void>): Promise<void> {
+  #write(scope: Scope<K>, send: (message: Buffer) => Promise<void>): Promise<void> {
     const { format, origin } = this.#link;
     return this.#call(async () => {
-      const message = format.encodeMessage({ origin: origin.beginWrite(), address });
+      const message = format.encodeMessage({ origin: origin.beginWrite(), ...scope });
       try {
         await send(message);
       } finally {

@@ -52,6 +52,12 @@ export function tiered(
     );
   }
   const loader = loadOrLoader === undefined ? undefined : toLoader(loadOrLoader);
-  checkComplete(options, loader !== undefined);
-  return new Tiered(options, tier.open(), loader);
+  checkComplete(options, loader);
+  const store = tier.open();
+  try {
+    return new Tiered(options, store, loader);
+  } catch (error) {
+    store.close();
+    throw error;
+  }
 }

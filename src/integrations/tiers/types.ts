@@ -37,7 +37,7 @@ export interface TieredCache<K, V> {
   get(key: K, load: LoadFunction<K, V>, options?: GetOptions): Promise<V>;
   /** The value from shared memory, else from the server. Never calls a loader. */
   getIfPresent(key: K): Promise<V | undefined>;
-  /** Writes to the server and to this process. `ttl` replaces the tier's for this entry. */
+  /** Writes to the server and to this process. `ttl` replaces the tier's, and `tags` the builder's. */
   put(key: K, value: V, options?: WriteOptions): Promise<void>;
   /** Removes the key from the server and from shared memory. */
   invalidate(key: K): Promise<void>;

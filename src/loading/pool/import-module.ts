@@ -32,7 +32,8 @@ export function importFailure(moduleUrl: string, cause: unknown, mayNeedTsx = fa
   return new CacheError(
     'NO_LOADER',
     `The loader pool failed to import ${moduleUrl}: ${reason}. The module's top-level code must ` +
-      'be able to run on a worker thread.' +
+      'be able to run on a worker thread, from that file as it is. In a bundle, mark the module ' +
+      'external. If it needs the transforms or mocks of a test runner, pass { threads: 0 }.' +
       (mayNeedTsx ? ' Install tsx if it is TypeScript that Node cannot run by itself.' : ''),
     { cause },
   );

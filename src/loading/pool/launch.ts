@@ -5,37 +5,46 @@
  */
 import { existsSync } from 'node:fs';
 import { performance } from 'node:perf_hooks';
-import { Worker } from 'node:worker_threads';
+import { Worker, workerData } from 'node:worker_threads';
 import { Role } from '../../memory/roster.js';
-import type { Seats } from '../../store/seats.js';
+import type { Seats } from './seats.js';
 import type { Store } from '../../store/store.js';
 import { reasonOf } from '../../support/brief.js';
 import { CacheError } from '../../support/errors.js';
+import { withoutContext } from '../../support/no-context.js';
+import type { SharedLoads } from '../claims/shared-loads.js';
 import { callerDone, callerWaiting } from '../waiting/heartbeat.js';
 import { failQueuedJobs } from '../jobs.js';
-import { handDownOrders, type PoolOrders, RESIGNED } from './pool-thread.js';
+import { handDownSetup, type PoolSetup, RESIGNED } from './pool-thread.js';
 
 const LONGEST_STOP_MS = 2000;
 
+/**
+ * The role that this thread has in any cache that it has open. A pool inherits the `env` of the
+ * thread that starts it, and Watt gives an application's only to that application's workers.
+ */
+export const HOSTING_ROLE =
+  Object(workerData).applicationConfig && Object(workerData).worker ? Role.POOL_HOST : 0;
+
 /** Gets the pool to look at the queue. Only if `isUrgent` does a thread but the creator start it. */
 export function summonPool(
-  store: Store,
+  shared: SharedLoads,
   seats: Seats,
-  orders: PoolOrders,
+  setup: PoolSetup,
   isUrgent: boolean,
 ): void {
-  const { threads, members } = store;
+  const { threads, roster } = shared.store;
   const { host } = seats;
   if (!threads.isDead(host)) return seats.summon();
-  const preferred = isUrgent ? 0 : members.elect(Role.OPEN);
-  if (preferred !== 0 && preferred !== threads.token) return members.bellOf(preferred).ring();
+  const preferred = isUrgent ? 0 : roster.elect(Role.POOL_HOST) || roster.elect(Role.OPEN);
+  if (preferred !== 0 && preferred !== threads.token) return roster.wakeupOf(preferred).signal();
   if (!seats.replaceHost(host, threads.token)) return;
   const fail = (error: CacheError): void => {
-    failQueuedJobs(store, error);
+    failQueuedJobs(shared, error);
     seats.replaceHost(threads.token, 0);
   };
   try {
-    watchSupervisor(startSupervisor(orders), fail);
+    withoutContext(() => watchSupervisor(startSupervisor(setup), fail));
   } catch (error) {
     fail(poolFailure(error));
   }
@@ -44,12 +53,12 @@ export function summonPool(
 /** Resolves when the pool of a cache that is no longer open has ended. */
 export async function poolEnded({ threads }: Store, seats: Seats): Promise<void> {
   const giveUpAtMs = performance.now() + LONGEST_STOP_MS;
-  seats.supervisorBell.ring();
+  seats.supervisorWakeup.signal();
   callerWaiting();
   for (;;) {
-    const rung = seats.supervisorBell.read();
+    const seen = seats.supervisorWakeup.read();
     if (threads.isDead(seats.host) || performance.now() > giveUpAtMs) return callerDone();
-    await seats.supervisorBell.wait(rung, LONGEST_STOP_MS / 20);
+    await seats.supervisorWakeup.wait(seen, LONGEST_STOP_MS / 20);
   }
 }
 
@@ -64,12 +73,12 @@ export function poolFailure(cause: unknown): CacheError {
   );
 }
 
-function startSupervisor(orders: PoolOrders): Worker {
+function startSupervisor(setup: PoolSetup): Worker {
   // A CommonJS bundle has no import.meta.url.
   const base = import.meta.url as string | undefined;
   const script = base && new URL('./pool-supervisor.js', base);
   if (!script || !existsSync(script)) throw new Error('threadcache has been bundled');
-  const previous = handDownOrders(orders);
+  const previous = handDownSetup(setup);
   try {
     return new Worker(script, {
       name: 'threadcache',
@@ -77,7 +86,7 @@ function startSupervisor(orders: PoolOrders): Worker {
       execArgv: execArgv(),
     });
   } finally {
-    handDownOrders(previous);
+    handDownSetup(previous);
   }
 }
 

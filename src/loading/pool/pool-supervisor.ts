@@ -6,29 +6,38 @@ import { performance } from 'node:perf_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parentPort } from 'node:worker_threads';
 import type { Piscina } from 'piscina';
-import { decodeError } from '../../codec/errors.js';
-import { Outcome } from '../../store/claims.js';
+import { decodeError, encodeError } from '../../codec/errors.js';
+import { type ClaimStatus, type LoadResult, Outcome } from '../claims/claim-records.js';
 import { LoadTally, Role } from '../../memory/roster.js';
 import { Memory } from '../../memory/memory.js';
-import { type Seat, type Seats, SeatState } from '../../store/seats.js';
+import { type Seat, type Seats, SeatState } from './seats.js';
 import { Store } from '../../store/store.js';
 import { reasonOf } from '../../support/brief.js';
 import { Packet } from '../../support/packet.js';
-import { deadlineAfter, failQueuedJobs, queuedJobs } from '../jobs.js';
+import type { ClaimRef } from '../claims/claim-table.js';
+import { SharedLoads } from '../claims/shared-loads.js';
+import { poolThreadDied } from '../errors.js';
+import { deadlineAfter, failQueuedJobs } from '../jobs.js';
 import { importFailure, importTimedOut } from './import-module.js';
 import { poolFailure } from './launch.js';
-import { handDownOrders, type PoolOrders, poolThread, RESIGNED } from './pool-thread.js';
+import { handDownSetup, type PoolSetup, poolThread, RESIGNED } from './pool-thread.js';
 import type { SeatReport } from './pool-worker.js';
 
 const IDLE_TIMEOUT_MS = 4000;
 const CHECK_MS = 50;
 const TIMEOUT_CHECK_MS = 10;
-/** A thread whose own timer is this late is stuck. */
+/** What a thread's own timer is given to end a load that has overrun. */
 const TIMER_GRACE_MS = 100;
+/** An idle thread shows progress only once a second. */
+const IDLE_GRACE_MS = 2000;
 const STOP_GRACE_MS = 200;
 const RESEAT_DELAY_MS = 1000;
 /** What a thread is given beyond `loadTimeout` to start and import the module. */
 const START_GRACE_MS = 10_000;
+/** While the culprit is unknown, each loss of a thread divides the suspects that run together by this. */
+const SUSPECT_DIVISOR = 4;
+
+type RunningClaim = [claim: ClaimRef, status: ClaimStatus];
 
 /** The piscina task that fills one seat. */
 interface Task {
@@ -42,27 +51,27 @@ class Supervisor {
   private noSeatingBeforeMs = 0;
 
   constructor(
-    private readonly store: Store,
+    private readonly shared: SharedLoads,
     private readonly seats: Seats,
     private readonly pool: Piscina<number, SeatReport>,
-    private readonly orders: PoolOrders,
+    private readonly setup: PoolSetup,
   ) {}
 
   async run(): Promise<void> {
-    const { store, seats, pool } = this;
-    const checkMs = this.orders.timeoutMs === undefined ? CHECK_MS : TIMEOUT_CHECK_MS;
+    const { shared, seats, pool } = this;
+    const checkMs = this.setup.timeoutMs === undefined ? CHECK_MS : TIMEOUT_CHECK_MS;
     seats.isStopping = false;
     for (const seat of seats.all) seat.reset(SeatState.VACANT);
-    while (store.members.elect(Role.OPEN) !== 0) {
-      const rung = seats.supervisorBell.read();
+    while (shared.store.roster.elect(Role.OPEN) !== 0) {
+      const seen = seats.supervisorWakeup.read();
       this.seatThreads();
       for (const [seat, task] of this.tasks) this.replaceIfStuck(seat, task);
-      if (this.tasks.size === 0 && pool.threads.length === 0 && queuedJobs(store) === 0) break;
-      await seats.supervisorBell.wait(rung, checkMs);
+      if (this.tasks.size === 0 && pool.threads.length === 0 && shared.queuedJobs() === 0) break;
+      await seats.supervisorWakeup.wait(seen, checkMs);
     }
     // The threads get a moment to abort their loaders' signals.
     seats.isStopping = true;
-    for (const seat of seats.all) seat.bell.ring();
+    for (const seat of seats.all) seat.wakeup.signal();
     const tasks = Promise.all([...this.tasks.values()].map((task) => task.done));
     await Promise.race([tasks, sleep(STOP_GRACE_MS, undefined, { ref: false })]);
     await pool.destroy();
@@ -72,10 +81,10 @@ class Supervisor {
     if (this.isServing() && performance.now() < this.noSeatingBeforeMs) return;
     const free = [...this.tasks.keys()].filter((seat) => seat.loads === 0).length;
     const vacant = this.seats.all.filter((seat) => !this.tasks.has(seat));
-    for (const seat of vacant.slice(0, Math.max(0, queuedJobs(this.store) - free))) {
+    for (const seat of vacant.slice(0, Math.max(0, this.shared.queuedJobs() - free))) {
       seat.reset(SeatState.STARTING);
       const abort = new AbortController();
-      const startByMs = deadlineAfter(this.orders.timeoutMs) + START_GRACE_MS;
+      const startByMs = deadlineAfter(this.setup.timeoutMs) + START_GRACE_MS;
       this.tasks.set(seat, { abort, done: this.occupy(seat, abort.signal), startByMs });
     }
   }
@@ -86,20 +95,21 @@ class Supervisor {
       const report = await this.pool.run(this.seats.all.indexOf(seat), { signal });
       if (report.failure) failure = decodeError(Packet.from(report.failure, report.tag));
     } catch (error) {
-      const { moduleUrl } = this.orders;
+      const { moduleUrl } = this.setup;
       if (seat.state === SeatState.STARTING) {
         failure = signal.aborted ? importTimedOut(moduleUrl) : importFailure(moduleUrl, error);
       } else if (!signal.aborted && !this.seats.isStopping) {
         warnOfCrash(error);
+        this.recoverFromCrash(seat, error);
       }
     }
     seat.reset(SeatState.VACANT);
     this.tasks.delete(seat);
     if (failure !== undefined && !this.seats.isStopping) {
       if (this.isServing()) this.noSeatingBeforeMs = performance.now() + RESEAT_DELAY_MS;
-      else failQueuedJobs(this.store, failure);
+      else failQueuedJobs(this.shared, failure);
     }
-    this.seats.supervisorBell.ring();
+    this.seats.supervisorWakeup.signal();
   }
 
   private isServing(): boolean {
@@ -107,25 +117,65 @@ class Supervisor {
   }
 
   /**
-   * A job is known by its deadline. The culprit is the job whose loader has not returned, or the
-   * only job. If there is neither, all are run again as suspects, and one caught twice times out.
+   * A thread is stuck if it has made no progress for a whole timeout, while a load of its own is
+   * overdue or jobs wait. One that works through a burst is only late. The claims of one job have the
+   * same deadline.
    */
   private replaceIfStuck(seat: Seat, { abort, startByMs }: Task): void {
     const nowMs = performance.now();
+    if (abort.signal.aborted) return;
     if (seat.state === SeatState.STARTING && nowMs > startByMs) return abort.abort();
-    const { token, loads, deadlineMs, callDeadlineMs } = seat;
-    if (nowMs <= (callDeadlineMs || deadlineMs + TIMER_GRACE_MS)) return;
-    const culprit = callDeadlineMs || (loads === 1 ? deadlineMs : undefined);
-    const tally = new LoadTally();
-    for (const [ticket, status] of this.store.boards.flatMap((board) => board.runBy(token))) {
-      const isCaughtTwice = culprit === undefined && status.isSuspect && nowMs > status.deadlineMs;
-      if (status.deadlineMs !== culprit && !isCaughtTwice) {
-        ticket.board.giveUp(ticket, token, culprit === undefined);
-      } else {
-        ticket.board.fail(ticket, token, { outcome: Outcome.TIMED_OUT }, tally);
-      }
-    }
+    const { loads, deadlineMs, callDeadlineMs, stuckAtMs, runningJob } = seat;
+    const graceMs = callDeadlineMs ? 0 : TIMER_GRACE_MS;
+    const isOverdue = nowMs > Math.max(callDeadlineMs || deadlineMs, stuckAtMs) + graceMs;
+    const ignoresJobs = nowMs > stuckAtMs + IDLE_GRACE_MS && this.shared.queuedJobs() > 0;
+    if (!isOverdue && !ignoresJobs) return;
+    const running = this.claimsOf(seat);
+    const culpritDeadlineMs = callDeadlineMs || (loads === 1 ? deadlineMs : 0);
+    const culprits = culpritDeadlineMs
+      ? running.filter(([, status]) => status.deadlineMs === culpritDeadlineMs)
+      : this.culpritsAmong(running, runningJob);
+    this.release(running, culprits, { outcome: Outcome.TIMED_OUT }, !culpritDeadlineMs);
     abort.abort();
+  }
+
+  /** No load fails for its first crash. */
+  private recoverFromCrash(seat: Seat, cause: unknown): void {
+    const running = this.claimsOf(seat);
+    const culprits = this.culpritsAmong(running, seat.runningJob);
+    const payload = encodeError(poolThreadDied(cause));
+    this.release(running, culprits, { outcome: Outcome.ERROR, payload }, true);
+  }
+
+  private claimsOf({ token }: Seat): RunningClaim[] {
+    return this.shared.tables.flatMap((table) => table.runBy(token));
+  }
+
+  /**
+   * The suspect that the thread was running. If that is unknown, fewer suspects run together each
+   * time, until one is caught alone.
+   */
+  private culpritsAmong(running: RunningClaim[], runningJob: number): RunningClaim[] {
+    const { seats } = this;
+    const suspects = running.filter(([, status]) => status.isSuspect);
+    if (runningJob !== 0 && suspects.length > 0) {
+      return suspects.filter(([claim]) => claim.id === runningJob);
+    }
+    const together = Math.min(suspects.length, seats.suspectLimit || Infinity);
+    seats.suspectLimit = together > 1 ? Math.ceil(together / SUSPECT_DIVISOR) : 0;
+    return together > 1 ? [] : suspects;
+  }
+
+  /** Fails the culprits, and leaves the other claims for their waiters to queue again. */
+  private release(
+    running: RunningClaim[],
+    culprits: RunningClaim[],
+    failure: LoadResult,
+    areOthersSuspect: boolean,
+  ): void {
+    const tally = new LoadTally();
+    for (const [claim, { owner }] of culprits) claim.table.fail(claim, owner, failure, tally);
+    for (const [claim, { owner }] of running) claim.table.giveUp(claim, owner, areOthersSuspect);
   }
 }
 
@@ -134,14 +184,15 @@ function warnOfCrash(error: unknown): void {
   process.emitWarning(`A loader pool thread ended, and will be replaced: ${reason}`, 'threadcache');
 }
 
-async function supervise(orders: PoolOrders): Promise<void> {
-  const store = new Store(Memory.open(orders.handle));
-  const seats = store.seats as Seats;
+async function supervise(setup: PoolSetup): Promise<void> {
+  const store = new Store(Memory.open(setup.handle));
+  const shared = new SharedLoads(store);
+  const seats = shared.seats as Seats;
   const { host } = seats;
   const keepAlive = setInterval(() => {}, 2 ** 30);
   try {
     const { Piscina } = await import('piscina');
-    handDownOrders(orders);
+    handDownSetup(setup);
     const pool = new Piscina<number, SeatReport>({
       filename: new URL('./pool-worker.js', import.meta.url).href,
       minThreads: 0,
@@ -153,14 +204,14 @@ async function supervise(orders: PoolOrders): Promise<void> {
       argv: process.argv.slice(2),
     });
     pool.on('error', warnOfCrash);
-    await new Supervisor(store, seats, pool, orders).run();
+    await new Supervisor(shared, seats, pool, setup).run();
   } catch (error) {
-    failQueuedJobs(store, poolFailure(error));
+    failQueuedJobs(shared, poolFailure(error));
   }
   clearInterval(keepAlive);
   parentPort?.postMessage(RESIGNED);
   seats.replaceHost(host, 0);
-  seats.supervisorBell.ring();
+  seats.supervisorWakeup.signal();
   setInterval(exitOnceOutputIsSent, CHECK_MS).unref();
 }
 
@@ -169,4 +220,4 @@ function exitOnceOutputIsSent(): void {
   if (process.stdout.writableLength + process.stderr.writableLength === 0) process.exit();
 }
 
-void supervise(poolThread.orders as PoolOrders);
+void supervise(poolThread.setup as PoolSetup);

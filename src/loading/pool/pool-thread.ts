@@ -1,11 +1,10 @@
 import { getEnvironmentData, type Serializable, setEnvironmentData } from 'node:worker_threads';
 import { threadLocal } from '../../threads/thread-local.js';
-import type { Store } from '../../store/store.js';
-import type { Flight } from '../flight.js';
+import type { SharedLoads } from '../claims/shared-loads.js';
 import type { Job } from '../jobs.js';
 
 /** What the pool needs to reach a cache. */
-export interface PoolOrders {
+export interface PoolSetup {
   name: string;
   moduleUrl: string;
   timeoutMs: number | undefined;
@@ -15,30 +14,32 @@ export interface PoolOrders {
 
 /** The cache object that runs jobs on a pool thread. */
 export interface JobServer {
-  readonly store: Store;
-  serve(job: Job): Pick<Flight<never, unknown>, 'ending' | 'ended'>[];
+  readonly sharedLoads: SharedLoads;
+  serve(job: Job): { ending: unknown; ended(): Promise<void> }[];
   close(): Promise<void>;
 }
 
 interface PoolThreadState {
   isPoolThread: boolean;
-  orders: PoolOrders | undefined;
+  setup: PoolSetup | undefined;
   server?: JobServer;
+  /** Called for each key of a bulk load, whose handling must not pass for a stuck loader. */
+  noteProgress?: () => void;
 }
 
 /** What a supervisor tells its host once it has given up the pool in good order. */
 export const RESIGNED = 'threadcache:resigned';
 
-const ORDERS_KEY = 'threadcache:pool orders';
+const SETUP_KEY = 'threadcache:pool setup';
 
 /**
- * Gives these orders to the workers that this thread starts from now on, or stops doing so. They go
+ * Gives this setup to the workers that this thread starts from now on, or stops doing so. It goes
  * in the environment data, because a preload may build the cache before any code of the pool runs.
- * Returns the orders that they replace.
+ * Returns the setup that it replaces.
  */
-export function handDownOrders(orders: PoolOrders | undefined): PoolOrders | undefined {
-  const previous = getEnvironmentData(ORDERS_KEY) as PoolOrders | undefined;
-  setEnvironmentData(ORDERS_KEY, orders as Serializable);
+export function handDownSetup(setup: PoolSetup | undefined): PoolSetup | undefined {
+  const previous = getEnvironmentData(SETUP_KEY) as PoolSetup | undefined;
+  setEnvironmentData(SETUP_KEY, setup as Serializable);
   return previous;
 }
 
@@ -47,6 +48,6 @@ export function handDownOrders(orders: PoolOrders | undefined): PoolOrders | und
  * The supervisor counts as one too, since preloads run there as well.
  */
 export const poolThread = threadLocal('pool thread', (): PoolThreadState => {
-  const orders = handDownOrders(undefined);
-  return { isPoolThread: orders !== undefined, orders };
+  const setup = handDownSetup(undefined);
+  return { isPoolThread: setup !== undefined, setup };
 });

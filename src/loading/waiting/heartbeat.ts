@@ -2,7 +2,8 @@
  * One timer for all the loads that this thread waits for. It has them look for deaths and lost
  * wake-ups, and it keeps the thread alive while a caller waits, which `Atomics.waitAsync` does not.
  */
-import { clearInterval, setInterval } from 'node:timers';
+import { clearInterval } from 'node:timers';
+import { backgroundInterval } from '../../support/no-context.js';
 
 const BEAT_MS = 15;
 /** With more waits than this, they take turns. */
@@ -24,7 +25,8 @@ export function stopChecking(check: () => void): void {
 
 /** Keeps the thread alive until `callerDone`. */
 export function callerWaiting(): void {
-  if (waitingCallers++ === 0) beating().ref();
+  if (waitingCallers === 0) beating().ref();
+  waitingCallers++;
 }
 
 export function callerDone(): void {
@@ -32,7 +34,7 @@ export function callerDone(): void {
 }
 
 function beating(): NodeJS.Timeout {
-  return (timer ??= setInterval(beat, BEAT_MS).unref());
+  return (timer ??= backgroundInterval(beat, BEAT_MS));
 }
 
 function beat(): void {

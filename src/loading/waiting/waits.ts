@@ -1,39 +1,87 @@
 /** Records waits in the wait graph, and finds those that could never end. */
 import { threadId } from 'node:worker_threads';
-import type { Ticket } from '../../store/load-board.js';
+import type { ClaimRef } from '../claims/claim-table.js';
+import { monotonicMs } from '../../support/clock.js';
 import { ThreadTable } from '../../threads/thread-table.js';
-import { End, NO_RUNNER, threadNode, type WaitGraph } from '../../threads/wait-graph.js';
+import { End, threadNode, type WaitGraph } from '../../threads/wait-graph.js';
+import { componentsOf } from './components.js';
+import { startChecking, stopChecking } from './heartbeat.js';
 
-const THIS_THREAD = threadNode(threadId);
+export const THIS_THREAD = threadNode(threadId);
 
-/** A recorded wait. */
-export interface Wait {
-  /** The node of the thread that runs the awaited load, or `NO_RUNNER`. */
-  runner: number;
+/** A new wait is searched this far from each end. A longer cycle is found on a heartbeat. */
+const SHORT_SEARCH_EDGES = 8;
+/** After a search of the whole graph, the next is put off for this many times as long. */
+const REST_PER_SEARCH = 10;
+
+/** The waits that a short search did not clear, oldest first. */
+const unsearched = new Set<Wait>();
+let nextSearchAtMs = 0;
+
+/** An edge in the wait graph, from a load or a blocked thread to a claim. */
+export class Wait {
+  /** Called, once the wait has been unlinked, if it turns out to close a long cycle. */
+  onCycle: (() => void) | undefined;
+
+  private constructor(
+    private readonly graph: WaitGraph,
+    private edge: number,
+    readonly from: number,
+    readonly to: number,
+    /** The node of the thread that runs the awaited load, or `NO_RUNNER`. */
+    readonly runner: number,
+  ) {}
+
+  /** Returns nothing if the claim has ended. `server` will run the claim, if it is queued. */
+  static forClaim(
+    threads: ThreadTable,
+    from: number,
+    claim: ClaimRef,
+    server: number,
+  ): Wait | undefined {
+    const watch = claim.table.watch(claim, from, server);
+    return watch && new Wait(threads.waits, watch.edge, from, claim.id, watch.runner);
+  }
+
+  /**
+   * A full search for each wait would take time with the square of the graph's size. A cycle never
+   * ends by itself, so one search can later serve all the waits that this leaves in doubt.
+   */
+  closesShortCycle(): boolean {
+    const isCycle = atOneInstant((all) => all.needsLoad(this.to, this.from, SHORT_SEARCH_EDGES));
+    if (isCycle === undefined) {
+      if (unsearched.size === 0) startChecking(findLongCycles);
+      unsearched.add(this);
+    }
+    return isCycle === true;
+  }
+
   /** Ends the wait. Calling it again does nothing. */
-  unlink(): void;
+  unlink(): void {
+    this.graph.remove(this.edge);
+    this.edge = 0;
+    if (unsearched.delete(this) && unsearched.size === 0) stopChecking(findLongCycles);
+  }
 }
 
-/** Records that the load `from` waits for a claim. Returns nothing if the claim has ended. */
-export function linkToClaim(
-  threads: ThreadTable,
-  from: number,
-  ticket: Ticket,
-  server = NO_RUNNER,
-): Wait | undefined {
-  const watch = ticket.board.watch(ticket, from, server);
-  if (!watch) return undefined;
-  let { edge } = watch;
-  const unlink = (): void => {
-    threads.waits.remove(edge);
-    edge = 0;
-  };
-  return { runner: watch.runner, unlink };
-}
-
-/** Records that this thread is blocked on a claim. `server` will run it, if it is queued. */
-export function linkThread(threads: ThreadTable, ticket: Ticket, server: number): Wait | undefined {
-  return linkToClaim(threads, THIS_THREAD, ticket, server);
+/** Breaks each knot of cycles at its newest wait. That may not undo it, so the others stay in doubt. */
+function findLongCycles(): void {
+  const startMs = monotonicMs();
+  if (startMs < nextSearchAtMs) return;
+  const waits = [...unsearched].reverse();
+  const components = atOneInstant((all) => all.componentsFrom(waits.map((wait) => wait.to)));
+  const newestIn = new Map<number | undefined, Wait>();
+  for (const wait of waits) {
+    const component = components.get(wait.to);
+    if (component !== components.get(wait.from)) unsearched.delete(wait);
+    else if (!newestIn.has(component)) newestIn.set(component, wait);
+  }
+  if (unsearched.size === 0) stopChecking(findLongCycles);
+  nextSearchAtMs = startMs + REST_PER_SEARCH * (monotonicMs() - startMs);
+  for (const wait of newestIn.values()) {
+    wait.unlink();
+    wait.onCycle?.();
+  }
 }
 
 /** Records that each of `loads` waits for `to`, which this thread runs. */
@@ -62,17 +110,31 @@ export class AllWaits {
 
   /**
    * Whether `load` is `other`, or needs its result. It searches from both ends in step, since what
-   * one load needs and what needs the other are seldom both large.
+   * one load needs and what needs the other are seldom both large. It returns nothing if it has
+   * followed `mostEdges` from each end and still cannot tell.
    */
-  needsLoad(load: number, other: number): boolean {
+  needsLoad(load: number, other: number, mostEdges = Infinity): boolean | undefined {
     if (load === other) return true;
+    let edges = 0;
     const needing = search(this.graphs, End.TO, other);
     for (const needed of search(this.graphs, End.FROM, load)) {
       const { done, value } = needing.next();
       if (needed === other || value === load) return true;
       if (done) break;
+      if (++edges === mostEdges) return undefined;
     }
     return false;
+  }
+
+  /** Gives one number to loads that need each other, among all that `loads` need. */
+  componentsFrom(loads: number[]): Map<number, number> {
+    return componentsOf(loads, (load) => {
+      const needed: number[] = [];
+      for (const graph of this.graphs) {
+        for (const [next] of graph.edgesAt(End.FROM, load)) needed.push(next);
+      }
+      return needed;
+    });
   }
 
   /** Whether the thread with this node cannot go on while this thread is blocked. */

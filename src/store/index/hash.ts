@@ -1,5 +1,7 @@
 import type { Packet } from '../../support/packet.js';
 
+const otherSeeds = new Int32Array(2);
+
 /**
  * HalfSipHash-1-3 over whole words. It is keyed, so without the seeds nobody can choose keys that
  * collide; faster hashes such as Murmur have collisions that hold for every seed.
@@ -31,4 +33,16 @@ export function hashKey(key: Packet, seeds: Int32Array): number {
     v0 ^= word;
   }
   return v1 ^ v3;
+}
+
+/** A whole number below 2^53, for where equal hashes are taken for equal bytes. Its low word is `hashKey`. */
+export function wideHash(bytes: Packet, seeds: Int32Array): number {
+  otherSeeds[0] = ~seeds[0];
+  otherSeeds[1] = ~seeds[1];
+  return (hashKey(bytes, otherSeeds) >>> 11) * 2 ** 32 + (hashKey(bytes, seeds) >>> 0);
+}
+
+/** What a `wideHash` has above its low word. */
+export function highBitsOf(hash: number): number {
+  return (hash / 2 ** 32) | 0;
 }

@@ -4,8 +4,8 @@ import type { Rows } from './rows.js';
 
 /** A row is in at most one list, whose id is kept in the low bits of its back link. */
 export const ListId = { WINDOW: 1, MAIN: 2, WEIGHTLESS: 3, CLAIMS: 4 } as const;
-const ID_BITS = 3;
-const ID_MASK = (1 << ID_BITS) - 1;
+export const LIST_ID_BITS = 3;
+const ID_MASK = (1 << LIST_ID_BITS) - 1;
 
 const BACK = 0;
 const NEXT = 1;
@@ -87,12 +87,12 @@ export class RowList {
   }
 
   private before(row: number): number {
-    return this.rows.region.words[this.rows.linksOf(row) + BACK] >>> ID_BITS;
+    return this.rows.region.words[this.rows.linksOf(row) + BACK] >>> LIST_ID_BITS;
   }
 
   private join(first: number, second: number): void {
     const { rows } = this;
     rows.region.set(rows.linksOf(first) + NEXT, second);
-    rows.region.set(rows.linksOf(second) + BACK, (first << ID_BITS) | this.id);
+    rows.region.set(rows.linksOf(second) + BACK, (first << LIST_ID_BITS) | this.id);
   }
 }

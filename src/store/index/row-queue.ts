@@ -41,6 +41,11 @@ export class RowQueue {
     return this.region.words.length === 0 ? -Infinity : this.priorityAt(ROOT);
   }
 
+  /** Any row, by a number from 0 up to the size. For sampling. */
+  rowByIndex(index: number): number {
+    return this.rowAt(ROOT + index);
+  }
+
   /** Adds the row, or changes its priority. */
   file(row: number, priority: number): void {
     let place = this.placeOf(row);

@@ -6,6 +6,7 @@
  *   STAMP    TARGET  HASH  CHAIN  USAGE  BACK  NEXT  BUCKETS  ACCESSED_AT_MS (if needed)
  *
  * TARGET is the address of an entry's record, minus the address of a claim, or 0 in a free row.
+ * Addresses are even. An odd TARGET marks a row that `TagIndex` has borrowed.
  *
  * STAMP is odd while the row's entry is being changed, and never goes back. A reader that finds the
  * same even stamp before and after it copied a record has a whole, committed one. A stamp that
@@ -57,7 +58,6 @@ export class Rows {
     this.header = arena.header;
     this.shape = arena.isolatedFields(2);
     this.state = arena.fields(2);
-    arena.afterRollBack = (): void => this.endChange();
   }
 
   /** The highest row that has ever been used. */
@@ -88,6 +88,16 @@ export class Rows {
 
   targetOf(row: number): number {
     return this.region.words[row * this.rowWords + TARGET];
+  }
+
+  isTagRow(row: number): boolean {
+    return (this.targetOf(row) & 1) !== 0;
+  }
+
+  /** The address of the row's claim, or 0. */
+  claimOf(row: number): number {
+    const target = this.targetOf(row);
+    return target < 0 && (target & 1) === 0 ? -target : 0;
   }
 
   /** Needs the lock. */
@@ -147,16 +157,12 @@ export class Rows {
 
   /** Makes sure that there is a free row, and returns it. Needs the lock, and may commit. */
   reserve(): number {
-    const free = this.header.words[this.state + FREE_HEAD];
-    if (free !== 0) return free;
-    const row = this.lastRow() + 1;
-    this.region.ensure((row + 1) * this.rowWords);
-    this.split(2 * row);
-    this.split(2 * row + 1);
-    this.header.set(this.shape + LAST_ROW, row);
-    this.header.set(this.state + FREE_HEAD, row);
-    this.arena.commit();
-    return row;
+    return this.header.words[this.state + FREE_HEAD] || this.growAndCommit();
+  }
+
+  /** Makes sure that the next two calls of `reserve` do not commit. Needs the lock, and may commit. */
+  reserveTwo(): void {
+    if (this.nextInChain(this.reserve()) === 0) this.growAndCommit();
   }
 
   /** Puts the row that `reserve` returned into the index. Needs the lock. */
@@ -171,6 +177,22 @@ export class Rows {
     region.set(head, row);
   }
 
+  /** Takes the row that `reserve` returned for use outside the index. Needs the lock. */
+  occupyUnindexed(row: number, target: number, chain: number): void {
+    this.header.set(this.state + FREE_HEAD, this.nextInChain(row));
+    this.setTarget(row, target);
+    this.region.set(row * this.rowWords + CHAIN, chain);
+  }
+
+  /** Keeps a number as the hash of a row that is outside the index. A rollback does not undo it. */
+  setSpareHash(row: number, value: number): void {
+    this.region.words[row * this.rowWords + HASH] = value;
+  }
+
+  nextInChain(row: number): number {
+    return this.region.words[row * this.rowWords + CHAIN];
+  }
+
   /** Takes a row out of the index. Needs the lock. */
   unindex(row: number): void {
     const { words } = this.region;
@@ -180,6 +202,19 @@ export class Rows {
       link = words[link] * this.rowWords + CHAIN;
     }
     this.region.set(link, this.nextInChain(row));
+  }
+
+  /** Moves a row to the chain of another key. Needs the lock. */
+  rehash(row: number, hash: number): void {
+    const { region } = this;
+    const at = row * this.rowWords;
+    this.unindex(row);
+    const head = this.headOf(hash, 2 * this.lastRow() + 1);
+    region.set(at + HASH, hash);
+    region.set(at + CHAIN, region.words[head]);
+    region.set(head, row);
+    // A rollback must not leave the old key with the new one's time of use.
+    if (this.rowWords > ACCESSED_AT_MS) region.preserveRange(at + ACCESSED_AT_MS, 2);
   }
 
   /** Frees a row that is out of the index. Needs the lock. */
@@ -213,7 +248,20 @@ export class Rows {
     return indexed;
   }
 
-  private endChange(): void {
+  /** Adds a free row, and returns it. */
+  private growAndCommit(): number {
+    const row = this.lastRow() + 1;
+    this.region.ensure((row + 1) * this.rowWords);
+    this.split(2 * row);
+    this.split(2 * row + 1);
+    this.header.set(this.shape + LAST_ROW, row);
+    this.release(row);
+    this.arena.commit();
+    return row;
+  }
+
+  /** Shows readers the row that was being changed. Call it after a rollback too. */
+  endChange(): void {
     const at = this.header.words[this.state + CHANGING_ROW] * this.rowWords + STAMP;
     const { words } = this.region;
     const stamp = words[at];
@@ -229,10 +277,6 @@ export class Rows {
     const { words } = this.region;
     const head = this.headOf(hash, 2 * lastRow + 1);
     return head < words.length ? words[head] : OUT_OF_VIEW;
-  }
-
-  private nextInChain(row: number): number {
-    return this.region.words[row * this.rowWords + CHAIN];
   }
 
   /** The index of the word that heads the chain for `hash`. */

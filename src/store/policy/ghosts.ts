@@ -51,13 +51,19 @@ export class Ghosts {
     if (!this.fitTo(capacity)) return;
     const { words } = this.region;
     const set = this.setOf(hash);
-    let end = set;
-    while (end < set + SET_WORDS - GHOST_WORDS && words[end] !== 0) end += GHOST_WORDS;
-    for (let at = end - 1; at >= set; at--) words[at + GHOST_WORDS] = words[at];
     this.header[this.base + EVICTIONS + part]++;
     const ordinal = this.ordinalOf(part) & ORDINAL_MASK;
-    words[set] = (fingerprintOf(hash) << FINGERPRINT_SHIFT) | (part << PART_BIT) | ordinal;
-    words[set + LAST_USED] = lastUsed;
+    let word = (fingerprintOf(hash) << FINGERPRINT_SHIFT) | (part << PART_BIT) | ordinal;
+    let used = lastUsed;
+    // Each ghost moves back by one, as far as the first empty place.
+    for (let at = set; word !== 0 && at < set + SET_WORDS; at += GHOST_WORDS) {
+      const olderWord = words[at];
+      const olderUsed = words[at + LAST_USED];
+      words[at] = word;
+      words[at + LAST_USED] = used;
+      word = olderWord;
+      used = olderUsed;
+    }
   }
 
   /** Removes and returns the key's ghost, if it has one. */
@@ -77,7 +83,10 @@ export class Ghosts {
     return undefined;
   }
 
-  /** Starts afresh when the number of entries has changed a lot. False if there is no table. */
+  /**
+   * Resizes when the number of entries has changed a lot. False if there is no table. It clears
+   * nothing, which would be a pause: a ghost left in the wrong set is pushed out like any other.
+   */
   private fitTo(capacity: number): boolean {
     const sets = this.header[this.base + SETS];
     const wanted = Math.ceil((capacity * GHOSTS_PER_ENTRY * GHOST_WORDS) / SET_WORDS) || 1;
@@ -88,7 +97,6 @@ export class Ghosts {
       // Evicting must work when memory is short: that is when it is needed.
       return sets > 0;
     }
-    this.region.words.fill(0, 0, Math.min(sets, wanted) * SET_WORDS);
     this.header[this.base + SETS] = wanted;
     return true;
   }

@@ -2,6 +2,7 @@
 import 'threadcache';
 import 'threadcache/keyv';
 import 'threadcache/metrics';
+import 'threadcache/register';
 import 'threadcache/testing';
 import 'threadcache/tiered';
 

@@ -9,6 +9,7 @@ import {
   CacheLoader,
   type LoadingCache,
   type LoadFunction,
+  cached,
   memoize,
   memoizeSync,
   memoizeTry,
@@ -141,6 +142,23 @@ const fibonacci = memoizeSync(untyped, (n: number): bigint =>
   n < 2 ? BigInt(n) : fibonacci(n - 1) + fibonacci(n - 2),
 );
 typeOf(fibonacci(9)).is<bigint>();
+
+export class Directory {
+  @cached(untyped, { ttl: '1m' })
+  async find(id: number) {
+    return findUser(id);
+  }
+  @cached(anything, { name: 'greet', key: (user: User) => user.name })
+  static async greet(user: User, times: number) {
+    return greet(user, times);
+  }
+  // @ts-expect-error the method must be async
+  @cached(untyped)
+  count() {
+    return 1;
+  }
+}
+typeOf(new Directory().find(1)).is<Promise<User>>();
 
 // @ts-expect-error a cache with no loader needs one in the call
 typed.build().get(1);

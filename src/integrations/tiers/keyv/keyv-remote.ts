@@ -9,37 +9,37 @@
  */
 
 import { performance } from 'node:perf_hooks';
-import { Breaker } from '../breaker.js';
+import { ignore } from '../../../support/ignore.js';
+import { Health, type Need } from '../health/health.js';
 import { NAME_PATTERN, uniqueId } from '../format.js';
 import {
-  ignore,
+  NO_TAGS,
   redactedReasonOf,
   REFUSE_ALL,
+  RefusedError,
   TierError,
   type Claim,
   type RemoteStore,
   type Stored,
+  type Write,
 } from '../remote-store.js';
+import { WriteOrder } from '../write-order.js';
+import { KeyvCalls, type KeyvLike } from './keyv-calls.js';
 
 const LABEL = 'The Keyv store';
 const GENERATION_KEY = 'tc:generation';
 const ENTRY_PATTERN = /^1:([\w-]+):([\w-]+):(\d*):/;
 const TOMBSTONE_TTL_MS = 600_000;
+const PROBE_TTL_MS = 60_000;
 /** Memcached reads a longer time as a date. Such an entry is ended by its own `expires` alone. */
-const LONGEST_KEYV_TTL_MS = 30 * 86_400_000;
+const LONGEST_MEMCACHED_TTL_MS = 30 * 86_400_000;
+/** About 3,000 years. Stores keep the end as a date, which has its limits. */
+const LONGEST_TTL_MS = 1e14;
+/** Keyv 6 takes the time that its call has run off a lifetime, before a store rounds that down. */
+const CALL_ALLOWANCE_MS = 500;
 /** Keyv's word for "never expires", which also overrides its default. */
 const NEVER = 0;
 const NO_RECORD = Buffer.alloc(0);
-
-/** What is used of a Keyv instance. */
-export interface KeyvLike {
-  readonly ttl?: number | undefined;
-  readonly namespace?: string | undefined;
-  get(key: string): Promise<unknown>;
-  set(key: string, value: string, ttl?: number): Promise<unknown>;
-  delete(key: string): Promise<unknown>;
-  iterator?: ((...args: never[]) => AsyncIterable<unknown>) | undefined;
-}
 
 interface Reading {
   generation: string;
@@ -48,11 +48,11 @@ interface Reading {
   stored?: Stored;
 }
 
-export class KeyvStore implements RemoteStore {
+export class KeyvRemote implements RemoteStore {
   readonly identity: string;
-  private readonly breaker: Breaker;
-  /** The last write to each name, so that this thread's writes land in order. */
-  private readonly lastWrites = new Map<string, Promise<unknown>>();
+  private readonly calls: KeyvCalls;
+  private readonly health: Health;
+  private readonly order = new WriteOrder();
   /** Shared by the calls of one turn of the event loop. */
   private generationRead: Promise<string> | undefined;
   private generationRepair: Promise<string> | undefined;
@@ -63,7 +63,10 @@ export class KeyvStore implements RemoteStore {
     readonly timeoutMs: number,
   ) {
     this.identity = `keyv:${keyv.namespace}`;
-    this.breaker = new Breaker({ label: LABEL, timeoutMs, probe: () => keyv.get(GENERATION_KEY) });
+    this.calls = new KeyvCalls(keyv);
+    const probeRead = (): Promise<unknown> => this.fetch(GENERATION_KEY);
+    const probeWrite = (): Promise<void> => this.proveWorking();
+    this.health = new Health({ label: LABEL, probeRead, probeWrite }, timeoutMs);
   }
 
   async read(name: string): Promise<Stored | undefined> {
@@ -73,48 +76,47 @@ export class KeyvStore implements RemoteStore {
   async claim(name: string, _holder: string, refused: string): Promise<Claim> {
     const { generation, stamp, stored } = await this.look(name);
     if (stored && refused !== REFUSE_ALL && refused !== stamp) return { state: 'found', stored };
-    return { state: 'granted', ticket: `${generation}:${stamp}`, oldRecord: stored?.record };
+    return { state: 'granted', commitToken: `${generation}:${stamp}`, old: stored };
   }
 
-  commit(name: string, ticket: string, record: Buffer, ttlMs: number): Promise<boolean> {
-    return this.inOrder(name, async () => {
+  commit(name: string, commitToken: string, { record, ttlMs }: Write): Promise<boolean> {
+    return this.order.run(name, async () => {
       const { generation, stamp } = await this.look(name);
       // An entry that has merely expired during the load leaves no stamp.
       const isUnchanged = stamp
-        ? ticket === `${generation}:${stamp}`
-        : ticket.startsWith(generation);
-      if (isUnchanged) await this.write(name, generation, record, ttlMs);
+        ? commitToken === `${generation}:${stamp}`
+        : commitToken.startsWith(generation);
+      if (isUnchanged) await this.write('share', name, generation, record, ttlMs);
       return isUnchanged;
     });
   }
 
-  put(name: string, record: Buffer, ttlMs: number): Promise<void> {
-    return this.inOrder(name, async () => {
-      await this.write(name, await this.generation(true), record, ttlMs);
+  put(name: string, { record, ttlMs }: Write): Promise<void> {
+    return this.order.run(name, async () => {
+      await this.write('write', name, await this.readGeneration('lookup'), record, ttlMs);
     });
   }
 
   remove(name: string): Promise<void> {
-    return this.put(name, NO_RECORD, TOMBSTONE_TTL_MS);
+    return this.put(name, { record: NO_RECORD, ttlMs: TOMBSTONE_TTL_MS });
   }
 
   async clear(): Promise<void> {
-    await Promise.allSettled(this.lastWrites.values());
-    const generation = await this.newGeneration();
+    const generation = await this.order.afterAll(() => this.newGeneration('write'));
     // The old entries no longer count. Where they can be listed, free their space too.
     await this.deleteAllBut(generation).catch(ignore);
   }
 
   close(): void {
-    this.breaker.close();
+    this.health.close();
   }
 
   private async look(name: string): Promise<Reading> {
-    const [generation, text] = await Promise.all([this.generation(false), this.get(name, false)]);
+    const [generation, text] = await Promise.all([this.generation(), this.get('read', name)]);
     if (text === undefined) return { generation, stamp: '' };
     const [header, itsGeneration, stamp, expires] = ENTRY_PATTERN.exec(text) ?? [];
     if (header === undefined) {
-      const stored = { record: NO_RECORD, stamp: 'unreadable', expiresAtMs: 0 };
+      const stored = { record: NO_RECORD, tags: NO_TAGS, stamp: 'unreadable', expiresAtMs: 0 };
       return { generation, stamp: stored.stamp, stored };
     }
     if (itsGeneration !== generation) return { generation, stamp: '' };
@@ -125,89 +127,107 @@ export class KeyvStore implements RemoteStore {
     return {
       generation,
       stamp,
-      stored: { record, stamp, expiresAtMs: performance.now() + leftMs },
+      stored: { record, tags: NO_TAGS, stamp, expiresAtMs: performance.now() + leftMs },
     };
   }
 
-  private write(name: string, generation: string, record: Buffer, ttlMs: number): Promise<void> {
+  private write(
+    need: Need,
+    name: string,
+    generation: string,
+    record: Buffer,
+    ttlMs: number,
+  ): Promise<void> {
     const expiresMs = Math.ceil(Date.now() + ttlMs);
     const expires = Number.isSafeInteger(expiresMs) ? expiresMs : '';
     const text = `1:${generation}:${uniqueId()}:${expires}:${record.toString('base64')}`;
-    // Memcached counts whole seconds, rounds down, and takes zero for "never".
-    const keyvTtlMs = Math.max(Math.ceil(ttlMs / 1000), 1) * 1000;
-    return this.set(name, text, keyvTtlMs > LONGEST_KEYV_TTL_MS ? NEVER : keyvTtlMs);
+    return this.set(need, name, text, this.keyvTtlMs(ttlMs));
   }
 
-  private generation(insist: boolean): Promise<string> {
-    if (insist) return this.readGeneration(true);
+  /** Some stores count whole seconds, round down, and take zero for "never". */
+  private keyvTtlMs(ttlMs: number): number {
+    const wholeMs = Math.max(Math.ceil(ttlMs / 1000), 1) * 1000;
+    const askedMs = wholeMs + CALL_ALLOWANCE_MS;
+    if (!this.calls.isMemcached) return wholeMs > LONGEST_TTL_MS ? NEVER : askedMs;
+    if (wholeMs > LONGEST_MEMCACHED_TTL_MS) return NEVER;
+    // Memcached's clock moves once a second, so it may end an entry that much early.
+    return Math.min(askedMs + 1000, LONGEST_MEMCACHED_TTL_MS);
+  }
+
+  private generation(): Promise<string> {
     if (!this.generationRead) process.nextTick(() => (this.generationRead = undefined));
-    return (this.generationRead ??= this.readGeneration(false));
+    return (this.generationRead ??= this.readGeneration('read'));
   }
 
-  private async readGeneration(insist: boolean): Promise<string> {
-    const generation = await this.get(GENERATION_KEY, insist);
+  private async readGeneration(need: Need): Promise<string> {
+    const generation = await this.get(need, GENERATION_KEY);
     if (isGeneration(generation)) return generation;
-    // Keyv turns a failed read into a miss, so ask again before starting afresh.
-    return (this.generationRepair ??= this.get(GENERATION_KEY, insist)
-      .then((again) => (isGeneration(again) ? again : this.newGeneration()))
-      .finally(() => (this.generationRepair = undefined)));
+    const repair = (): Promise<string> =>
+      this.repairGeneration(need === 'lookup' ? 'write' : 'share');
+    return (this.generationRepair ??= repair().finally(() => (this.generationRepair = undefined)));
   }
 
-  private async newGeneration(): Promise<string> {
+  /** A new generation clears the cache, and some stores make a miss of a failure without a word. */
+  private async repairGeneration(need: Need): Promise<string> {
+    await this.health.run(need, () => this.proveWorking());
+    const generation = await this.get('read', GENERATION_KEY);
+    return isGeneration(generation) ? generation : this.newGeneration(need);
+  }
+
+  private async newGeneration(need: Need): Promise<string> {
     const generation = uniqueId();
-    await this.set(GENERATION_KEY, generation, NEVER);
+    await this.set(need, GENERATION_KEY, generation, NEVER);
     this.generationRead = undefined;
     return generation;
+  }
+
+  /** Writes a key of its own, and reads it back. */
+  private async proveWorking(): Promise<void> {
+    const key = `tc:probe:${uniqueId()}`;
+    await refusable(() => this.calls.set(key, key, PROBE_TTL_MS));
+    const text = await this.fetch(key);
+    await refusable(() => this.keyv.delete(key)).catch(ignore);
+    if (text !== key) throw new RefusedError(LABEL, 'it did not give back what it had been given');
   }
 
   private async deleteAllBut(generation: string): Promise<void> {
     const entries = this.keyv.iterator?.()[Symbol.asyncIterator]();
     while (entries) {
-      const next = await this.request(() => entries.next(), true);
+      const next = await this.health.run('read', () => refusable(() => entries.next()));
       if (next.done) return;
       const [name, text] = next.value as [string, unknown];
       if (!NAME_PATTERN.test(name) || String(text).startsWith(`1:${generation}:`)) continue;
-      await this.request(() => this.keyv.delete(name), true);
+      await this.health.run('share', () => refusable(() => this.keyv.delete(name)));
     }
   }
 
+  private get(need: Need, key: string): Promise<string | undefined> {
+    return this.health.run(need, () => this.fetch(key));
+  }
+
+  private set(need: Need, key: string, text: string, ttlMs: number): Promise<void> {
+    return this.health.run(need, () => refusable(() => this.calls.set(key, text, ttlMs)));
+  }
+
   /** Anything but text comes back as empty text, which is unreadable. */
-  private get(key: string, insist: boolean): Promise<string | undefined> {
-    return this.request(async () => {
-      try {
-        const value = await this.keyv.get(key);
-        return value === undefined || typeof value === 'string' ? value : '';
-      } catch (error) {
-        if (error instanceof SyntaxError) return '';
-        throw error;
-      }
-    }, insist);
+  private async fetch(key: string): Promise<string | undefined> {
+    try {
+      const value = await this.calls.get(key);
+      return value === undefined || typeof value === 'string' ? value : '';
+    } catch (error) {
+      if ((error as Error | undefined)?.name === 'SyntaxError') return '';
+      // A store may have waited long before it gave up, so this counts as no answer.
+      throw new TierError(LABEL, redactedReasonOf(error), true);
+    }
   }
+}
 
-  private set(key: string, text: string, ttlMs: number): Promise<void> {
-    return this.request(async () => {
-      // By default Keyv emits a store's error, and only returns false.
-      if ((await this.keyv.set(key, text, ttlMs)) !== false) return;
-      throw new Error("a write failed, and Keyv's 'error' event says why");
-    }, true);
-  }
-
-  private request<T>(call: () => Promise<T>, insist: boolean): Promise<T> {
-    return this.breaker.run(async () => {
-      try {
-        return await call();
-      } catch (error) {
-        throw new TierError(LABEL, redactedReasonOf(error), true);
-      }
-    }, insist);
-  }
-
-  private inOrder<T>(name: string, write: () => Promise<T>): Promise<T> {
-    const current = this.lastWrites.get(name)?.then(write, write) ?? write();
-    this.lastWrites.set(name, current);
-    return current.finally(() => {
-      if (this.lastWrites.get(name) === current) this.lastWrites.delete(name);
-    });
+/** For a call whose failure may concern its key or value alone. */
+async function refusable<T>(call: () => Promise<T>): Promise<T> {
+  try {
+    return await call();
+  } catch (error) {
+    throw new RefusedError(LABEL, redactedReasonOf(error));
   }
 }
 

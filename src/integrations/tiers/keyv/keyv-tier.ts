@@ -1,5 +1,6 @@
 import { hasMethods, invalidOption } from '../../../support/validation.js';
-import { KeyvStore, type KeyvLike } from './keyv-remote.js';
+import type { KeyvLike } from './keyv-calls.js';
+import { KeyvRemote } from './keyv-remote.js';
 import { checkOptionNames, DEFAULT_TIMEOUT_MS, delayMsOf, ttlMsOf } from '../tier-options.js';
 import type { RemoteTier, TierOptions } from '../types.js';
 
@@ -18,5 +19,5 @@ export function keyvTier(keyv: KeyvLike, options: TierOptions = {}): RemoteTier 
   checkOptionNames('keyvTier', options, ['ttl', 'timeout']);
   const ttlMs = ttlMsOf(options.ttl ?? (keyv.ttl || undefined));
   const timeoutMs = delayMsOf('timeout', options.timeout, DEFAULT_TIMEOUT_MS);
-  return { kind: 'keyv', open: () => new KeyvStore(keyv, ttlMs, timeoutMs) };
+  return { kind: 'keyv', open: () => new KeyvRemote(keyv, ttlMs, timeoutMs) };
 }

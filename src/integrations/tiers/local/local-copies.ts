@@ -7,29 +7,49 @@
  * own changes are matched by name. Other threads' are counted in a few shared stripes, where a
  * false alarm costs one more read from the server. A lock makes each look and change one step; it
  * is waited for without blocking, since weighers and listeners run inside it.
+ *
+ * While the process is *deaf*, which is when it can read the server and not hear it, copies live for
+ * a second. They are read again from the server, so this costs the loader nothing.
  */
 
 import { performance } from 'node:perf_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { ThreadOptions } from '../../../cache/options.js';
+import { invalidateTags } from '../../../cache/tags/invalidate-tags.js';
 import type { Cache } from '../../../cache/types.js';
-import { parseDuration } from '../../../support/units.js';
-import type { Address } from '../format.js';
+import { parseLifetime } from '../../../support/lifetimes.js';
+import type { Address, Scope } from '../format.js';
+import type { CheckedTags } from '../remote-store.js';
 import type { ThisThread } from './shared-words.js';
 
 const LOCK_SPINS = 200;
+const DEAF_TTL_MS = 1000;
+
+const HEARING = 0;
+const DEAF = 1;
+/** Deaf, and holding values that the server did not take, which have to live longer. */
+const DEAF_WITH_UNSHARED = 2;
 
 /** A look at one key, from before a round trip until after it. */
 export interface Watch<K> {
   readonly address: Address<K>;
   readonly foreignChanges: number;
+  readonly wasDeaf: boolean;
   isChangedHere: boolean;
+}
+
+/** What is kept of an entry on the server. */
+export interface Copy<V> {
+  value: V;
+  tags: CheckedTags;
+  expiresAtMs: number;
 }
 
 export class LocalCopies<K, V> {
   private readonly watches = new Map<string, Set<Watch<K>>>();
   /** How much of each shared stripe this object has counted itself. */
   private readonly ownChanges: Int32Array;
+  private lockWaiters = 0;
 
   constructor(
     private readonly cache: Cache<K, V>,
@@ -40,10 +60,44 @@ export class LocalCopies<K, V> {
     this.ownChanges = new Int32Array(thread.words.stripes.length);
   }
 
+  get isDeaf(): boolean {
+    return Atomics.load(this.thread.words.deafness, 0) !== HEARING;
+  }
+
+  /** Drops what may miss a message, or may have. That is once a spell, unless values were unshared. */
+  async setDeaf(isDeaf: boolean): Promise<void> {
+    const before = Atomics.exchange(this.thread.words.deafness, 0, isDeaf ? DEAF : HEARING);
+    if (isDeaf || before === DEAF_WITH_UNSHARED) await this.dropAll();
+  }
+
+  /** For a new listener, which has missed nothing or drops everything. */
+  resetDeafness(): void {
+    Atomics.store(this.thread.words.deafness, 0, HEARING);
+  }
+
+  /** When a copy must end whose round trip began while the process was deaf. */
+  endIfDeaf(expiresAtMs: number, isUnshared = false): number {
+    const { deafness } = this.thread.words;
+    const isDroppedLater =
+      isUnshared && Atomics.compareExchange(deafness, 0, DEAF, DEAF_WITH_UNSHARED) !== HEARING;
+    return isDroppedLater ? expiresAtMs : Math.min(expiresAtMs, performance.now() + DEAF_TTL_MS);
+  }
+
+  /** Whether `expireAfter` says that the value is over already, so that no tier may keep it. */
+  isExpired(key: K, value: V): boolean {
+    return this.expireAfter !== undefined && parseLifetime(this.expireAfter(key, value)) < 0;
+  }
+
+  /** Resolves once no change is waiting for the lock. */
+  async settled(): Promise<void> {
+    while (this.lockWaiters > 0) await sleep(1);
+  }
+
   /** Runs `roundTrip` while watching the key. */
   async watching<T>(address: Address<K>, roundTrip: (watch: Watch<K>) => Promise<T>): Promise<T> {
     const { name } = address;
-    const watch = { address, foreignChanges: this.foreignChanges(name), isChangedHere: false };
+    const foreignChanges = this.foreignChanges(name);
+    const watch = { address, foreignChanges, wasDeaf: this.isDeaf, isChangedHere: false };
     const watches = this.watches.get(name) ?? new Set();
     this.watches.set(name, watches.add(watch));
     try {
@@ -55,21 +109,21 @@ export class LocalCopies<K, V> {
   }
 
   /** Stores a value that was read from the server, if it is certainly the latest. */
-  keepRead(watch: Watch<K>, value: V, expiresAtMs: number): Promise<void> {
+  keepRead(watch: Watch<K>, copy: Copy<V>): Promise<void> {
     return this.locked(() => {
       if (this.hasChanged(watch)) return;
       this.note(watch.address.name);
-      this.store(watch.address.key, value, expiresAtMs);
+      this.store(watch, copy);
     });
   }
 
   /** Stores a value that was written to the server, or drops the key if it may not be the latest. */
-  keepWritten(watch: Watch<K>, value: V, expiresAtMs: number): Promise<void> {
+  keepWritten(watch: Watch<K>, copy: Copy<V>): Promise<void> {
     return this.locked(() => {
       const hasChanged = this.hasChanged(watch);
       this.note(watch.address.name);
       if (hasChanged) this.cache.invalidate(watch.address.key);
-      else this.store(watch.address.key, value, expiresAtMs);
+      else this.store(watch, copy);
     });
   }
 
@@ -95,19 +149,30 @@ export class LocalCopies<K, V> {
   }
 
   dropAll(): Promise<void> {
+    return this.dropScope({});
+  }
+
+  /** A watch does not know its entry's tags, so any tag disturbs them all. */
+  dropScope({ address, tags }: Scope<K>): Promise<void> {
+    if (address) return this.drop(address);
     return this.locked(() => {
       const { stripes } = this.thread.words;
       for (let stripe = 0; stripe < stripes.length; stripe++) Atomics.add(stripes, stripe, 1);
-      this.cache.invalidateAll();
+      if (tags) invalidateTags(this.cache, tags);
+      else this.cache.invalidateAll();
     });
   }
 
-  private store(key: K, value: V, expiresAtMs: number): void {
-    if (expiresAtMs === Infinity) return this.cache.put(key, value);
-    const ownTtlMs = this.expireAfter
-      ? parseDuration(this.expireAfter(key, value), 'expireAfter')
-      : (this.expireAfterWriteMs ?? Infinity);
-    this.cache.put(key, value, { ttl: Math.min(ownTtlMs, msUntil(expiresAtMs)) });
+  private store({ address: { key }, wasDeaf }: Watch<K>, copy: Copy<V>): void {
+    const { value, tags, expiresAtMs } = copy;
+    const endMs = wasDeaf ? this.endIfDeaf(expiresAtMs) : expiresAtMs;
+    if (endMs === Infinity) return this.cache.put(key, value, { tags });
+    this.cache.put(key, value, { tags, ttl: Math.min(this.ownTtlMs(key, value), msUntil(endMs)) });
+  }
+
+  private ownTtlMs(key: K, value: V): number {
+    if (!this.expireAfter) return this.expireAfterWriteMs ?? Infinity;
+    return Math.max(parseLifetime(this.expireAfter(key, value)), 0);
   }
 
   private note(name: string): void {
@@ -133,7 +198,9 @@ export class LocalCopies<K, V> {
 
   /** Runs `change` before it returns, unless the lock is taken. */
   private async locked(change: () => void): Promise<void> {
+    this.lockWaiters++;
     while (!this.tryLock()) await sleep(1);
+    this.lockWaiters--;
     try {
       change();
     } finally {

@@ -10,7 +10,7 @@ import { randomBytes } from 'node:crypto';
 import type { ThisThread } from './shared-words.js';
 
 /** The origin of a message that every process obeys, its sender too. */
-const ANONYMOUS = 0n;
+export const ANONYMOUS = 0n;
 /** In a seat, in place of a token. */
 const ABANDONED = -1;
 

@@ -7,7 +7,9 @@
  *   5      identity   a checksum of the tier, to catch two tiers behind one cache
  *   6      lock       the thread that is changing local copies
  *   7-14   writers    threads with a write in flight
- *   15-31  stripes    counts of changes, by a hash of the key
+ *   15     heardAtMs  up to when messages have been obeyed, by `performance.now()`, modulo 2^32
+ *   16     deafness   whether the server can be read and not heard
+ *   17-31  stripes    counts of changes, by a hash of the key
  */
 export class SharedWords {
   readonly origin: BigInt64Array;
@@ -16,6 +18,8 @@ export class SharedWords {
   readonly identity: Int32Array;
   readonly lock: Int32Array;
   readonly writers: Int32Array;
+  readonly heardAtMs: Int32Array;
+  readonly deafness: Int32Array;
   readonly stripes: Int32Array;
 
   constructor(words: Int32Array) {
@@ -25,7 +29,9 @@ export class SharedWords {
     this.identity = words.subarray(5, 6);
     this.lock = words.subarray(6, 7);
     this.writers = words.subarray(7, 15);
-    this.stripes = words.subarray(15, 32);
+    this.heardAtMs = words.subarray(15, 16);
+    this.deafness = words.subarray(16, 17);
+    this.stripes = words.subarray(17, 32);
   }
 }
 

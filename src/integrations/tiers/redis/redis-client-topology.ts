@@ -1,42 +1,29 @@
-/** Reaches Redis through a client that the user has made, and connects and closes. */
+/** Reaches Redis by a client that the user has made, and connects and closes. */
 
 import { setTimeout as sleep } from 'node:timers/promises';
-import {
-  COMMAND_OPTIONS,
-  BorrowedServer,
-  type Client,
-  type Command,
-  type Lender,
-  type Server,
-} from './redis-server.js';
-import { slotOf, type Topology } from './redis-topology.js';
-import { TierError } from '../remote-store.js';
+import type { Need } from '../health/health.js';
+import { BorrowedServer } from './redis-borrowed.js';
+import type { Client, ClientOptions, Command } from './redis-connection.js';
+import type { Server, ServerSettings } from './redis-server.js';
+import { optionsInUrl, type Addresses, type Topology } from './redis-topology.js';
 
 const CONNECT_POLL_MS = 5;
 
 /** The user's client for one server. */
 export class ClientTopology implements Topology {
-  readonly secrets: string[];
   private readonly server: BorrowedServer;
   private connected: Promise<void> | undefined;
 
   constructor(
     private readonly client: Client,
-    private readonly timeoutMs: number,
+    private readonly settings: ServerSettings,
   ) {
-    const lender: Lender = {
-      obstacle: () => (client.isReady ? undefined : notConnected(client)),
-      send: (command) => client.sendCommand(command, COMMAND_OPTIONS),
-      newClient: (socket) => duplicate(client, socket),
-    };
-    this.secrets = [client.options?.password ?? ''];
-    this.server = new BorrowedServer('Redis', lender, timeoutMs, this.secrets);
+    this.server = new BorrowedServer(client, settings);
   }
 
-  async send(_key: string, command: Command, insist: boolean): Promise<unknown> {
-    const { client } = this;
-    await (this.connected ??= waitWhile(() => client.isOpen && !client.isReady, this.timeoutMs));
-    return this.server.send(command, insist);
+  async send(need: Need, key: string, command: Command): Promise<unknown> {
+    await (this.connected ??= this.firstConnection());
+    return this.server.send(need, command, key);
   }
 
   async primaries(): Promise<Server[]> {
@@ -46,107 +33,66 @@ export class ClientTopology implements Topology {
   close(): void {
     this.server.close();
   }
+
+  /** Gives a `connect()` that the program has not awaited the time to finish. */
+  private async firstConnection(): Promise<void> {
+    const { client, server, settings } = this;
+    for (let waitedMs = 0; waitedMs < settings.timeoutMs; waitedMs += CONNECT_POLL_MS) {
+      if (client.isReady || !client.isOpen || server.health.state === 'down') return;
+      await sleep(CONNECT_POLL_MS, undefined, { ref: false });
+    }
+  }
 }
 
-interface ClusterNode {
-  readonly address: string;
-  readonly client?: Partial<Client>;
-  /** Set during the first attempt to connect. */
-  readonly connectPromise?: unknown;
+type NodeAddress = { host: string; port: number };
+
+interface ClusterOptions {
+  rootNodes: ClientOptions[];
+  defaults?: ClientOptions;
+  nodeAddressMap?: Record<string, NodeAddress> | ((address: string) => NodeAddress | undefined);
 }
 
 /** What is used of a node-redis cluster client. */
 export interface ClusterClient {
-  readonly isOpen: boolean;
-  readonly isReady?: boolean;
-  readonly masters: ClusterNode[];
-  readonly slots: ({ master: ClusterNode } | undefined)[];
-  nodeClient(node: ClusterNode): Client | Promise<Client>;
-  sendCommand(key: string, isReadonly: false, command: Command, options: object): Promise<unknown>;
+  readonly _options?: ClusterOptions;
+  nodeClient(node: never): unknown;
+  duplicate(): unknown;
 }
 
-/** The user's cluster client. It does the routing; each node is given up on by itself. */
-export class ClusterClientTopology implements Topology {
-  readonly secrets: string[] = [];
-  private readonly servers = new Map<string, BorrowedServer>();
-  private connected: Promise<void> | undefined;
-
-  constructor(
-    private readonly cluster: ClusterClient,
-    private readonly timeoutMs: number,
-  ) {}
-
-  async send(key: string, command: Command, insist: boolean): Promise<unknown> {
-    await this.firstConnection();
-    const node = this.cluster.slots[slotOf(key)]?.master;
-    if (!node) throw new TierError('Redis', notConnected(this.cluster), false);
-    const routed = (): Promise<unknown> =>
-      this.cluster.sendCommand(key, false, command, COMMAND_OPTIONS);
-    return this.serverOf(node).send(command, insist, routed);
-  }
-
-  async primaries(): Promise<Server[]> {
-    await this.firstConnection();
-    const { masters } = this.cluster;
-    if (masters.length === 0) throw new TierError('Redis', notConnected(this.cluster), false);
-    const addresses = new Set(masters.map(({ address }) => address));
-    for (const [address, server] of this.servers) {
-      if (!addresses.has(address) && this.servers.delete(address)) server.close();
-    }
-    return [...new Set(masters.map((node) => this.serverOf(node)))];
-  }
-
-  close(): void {
-    for (const server of this.servers.values()) server.close();
-  }
-
-  private firstConnection(): Promise<void> {
-    const { cluster } = this;
-    // Older clients have no `isReady`.
-    const isConnecting = (): boolean =>
-      cluster.isOpen && !(cluster.isReady ?? cluster.masters.length > 0);
-    return (this.connected ??= waitWhile(isConnecting, this.timeoutMs));
-  }
-
-  private serverOf({ address }: ClusterNode): BorrowedServer {
-    let server = this.servers.get(address);
-    if (server) return server;
-    const { cluster } = this;
-    const node = (): ClusterNode | undefined =>
-      cluster.masters.find((master) => master.address === address);
-    const lender: Lender = {
-      obstacle: () => {
-        const { client, connectPromise } = node() ?? {};
-        const isReconnecting = client?.isReady === false && !connectPromise;
-        return cluster.isOpen && !isReconnecting ? undefined : notConnected(cluster);
-      },
-      send: async (command) =>
-        (await cluster.nodeClient(node()!)).sendCommand(command, COMMAND_OPTIONS),
-      newClient: async (socket) => duplicate(await cluster.nodeClient(node()!), socket),
-    };
-    server = new BorrowedServer(`Redis at ${address}`, lender, this.timeoutMs, this.secrets);
-    this.servers.set(address, server);
-    return server;
-  }
+/**
+ * A cluster client lends only its settings. Its map of the slots cannot be made to refresh, so it
+ * would not show a node that was added, nor before version 6 a replica that was promoted.
+ */
+export function addressesOfCluster(cluster: ClusterClient): Addresses {
+  const { rootNodes, defaults = {}, nodeAddressMap: map } = optionsOfCluster(cluster);
+  const withDefaults = (options: ClientOptions): ClientOptions => {
+    const merged = { ...defaults, ...options, socket: { ...defaults.socket, ...options.socket } };
+    if (!merged.url) return merged;
+    const inUrl = optionsInUrl(new URL(merged.url));
+    return { ...merged, ...inUrl, socket: { ...merged.socket, ...inUrl.socket } };
+  };
+  return {
+    seeds: rootNodes.map(withDefaults),
+    nodeAt(host, port) {
+      const address = `${host}:${port}`;
+      const mapped = typeof map === 'function' ? map(address) : map?.[address];
+      const node = withDefaults({});
+      return { ...node, socket: { ...node.socket, ...(mapped ?? { host, port }) } };
+    },
+  };
 }
 
-function duplicate(client: Client, socket: object): Client {
-  return client.duplicate({
-    socket: { ...client.options?.socket, ...socket },
-    clientSideCache: undefined,
-    pingInterval: undefined,
-  });
-}
-
-function notConnected(client: { isOpen: boolean }): string {
-  return client.isOpen
-    ? 'the client is not connected at the moment'
-    : 'the client is closed (await its connect() before using the cache)';
-}
-
-/** Gives a `connect()` that the program has not awaited the time to finish. */
-async function waitWhile(isConnecting: () => boolean, timeoutMs: number): Promise<void> {
-  for (let waitedMs = 0; isConnecting() && waitedMs < timeoutMs; waitedMs += CONNECT_POLL_MS) {
-    await sleep(CONNECT_POLL_MS, undefined, { ref: false });
+/** Older clients show their options only to the constructor that `duplicate` calls. */
+function optionsOfCluster(cluster: ClusterClient): ClusterOptions {
+  if (cluster._options) return cluster._options;
+  const prototype = Object.getPrototypeOf(cluster) as object;
+  const constructor = function (options: ClusterOptions): ClusterOptions {
+    return options;
+  };
+  Object.setPrototypeOf(cluster, Object.create(prototype, { constructor: { value: constructor } }));
+  try {
+    return cluster.duplicate() as ClusterOptions;
+  } finally {
+    Object.setPrototypeOf(cluster, prototype);
   }
 }

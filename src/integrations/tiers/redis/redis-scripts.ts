@@ -2,10 +2,10 @@
  * The Lua that Redis runs. Each script touches one key, so it is atomic on a cluster too. That key
  * is a hash of up to six fields:
  *
- *   value, stamp, expires   the record, an id of its write, and its end in Unix ms, if it has one
- *   ticket, holder, until   while a load runs: who may store, who is loading, and the lease's end
+ *   value, stamp, expires   the record, its write's id and tags, and its end in Unix ms, if any
+ *   ticket, holder, until   while a load runs: the commit token, who is loading, and the lease's end
  *
- * A lease that runs out passes to the next claimant, but the ticket stays. A load that was only slow
+ * A lease that runs out passes to the next claimant, but the token stays. A load that was only slow
  * can therefore still store its value, and slow loads cannot keep overthrowing each other.
  */
 
@@ -17,22 +17,32 @@ export const FOUND = 1;
 export const GRANTED = 2;
 export const BUSY = 3;
 
-/** How long a ticket outlives its lease. */
-const TICKET_GRACE_MS = 600_000;
+/** How long a commit token outlives its lease. */
+const COMMIT_TOKEN_GRACE_MS = 600_000;
+
+/** About 3,000 years. A longer life counts as endless, and so stays exact in Lua's numbers. */
+const LONGEST_TTL_MS = 1e14;
+
+/** A lifetime as scripts take it, which is empty for an endless one. */
+export function ttlArgument(ttlMs: number): string {
+  return ttlMs > LONGEST_TTL_MS ? '' : String(Math.ceil(ttlMs));
+}
 
 export interface Script {
   source: string;
   sha1: string;
 }
 
-function script(...parts: string[]): Script {
+export function script(...parts: string[]): Script {
   const source = parts.join('').replace(/\n\s*/g, '\n');
   return { source, sha1: createHash('sha1').update(source).digest('hex') };
 }
 
-const PRELUDE = `
+export const CLOCK = `
   local key, time = KEYS[1], redis.call('TIME')
-  local now = time[1] * 1000 + math.floor(time[2] / 1000)
+  local now = time[1] * 1000 + math.floor(time[2] / 1000)`;
+
+export const PRELUDE = `${CLOCK}
   local kind = redis.call('TYPE', key).ok
   local isAlien = kind ~= 'hash' and kind ~= 'none'
   local function field(name) return kind == 'hash' and redis.call('HGET', key, name) end`;
@@ -40,13 +50,17 @@ const PRELUDE = `
 /** The key must outlast the load, even if its value does not. */
 const EXTEND_LEASE = `
   redis.call('HSET', key, 'until', now + leaseMs)
-  local keyMs, keepMs = redis.call('PTTL', key), leaseMs + ${TICKET_GRACE_MS}
+  local keyMs, keepMs = redis.call('PTTL', key), leaseMs + ${COMMIT_TOKEN_GRACE_MS}
   if keyMs < keepMs and (keyMs >= 0 or redis.call('HEXISTS', key, 'value') == 0) then
     redis.call('PEXPIRE', key, keepMs)
   end`;
 
-/** HSET is the first change, since Redis checks `maxmemory` only until a script has made one. */
+/**
+ * Returns the stamp that it replaced. HSET is the first change, since Redis checks `maxmemory` only
+ * until a script has made one.
+ */
 const STORE = `
+  local replaced = field('stamp') or ''
   if message ~= '' then redis.call('PUBLISH', channel, message) end
   if isAlien then redis.call('DEL', key) end
   redis.call('HSET', key, 'value', record, 'stamp', stamp)
@@ -57,7 +71,7 @@ const STORE = `
     redis.call('HSET', key, 'expires', now + ttlMs)
     redis.call('PEXPIRE', key, ttlMs)
   end
-  return 1`;
+  return replaced`;
 
 /** With an empty holder it only reads. A key of another type reads as an empty record. */
 export const CLAIM = script(
@@ -67,16 +81,19 @@ export const CLAIM = script(
   local record = field('value') or (isAlien and '')
   local leftMs, expires = redis.call('PTTL', key), tonumber(field('expires'))
   if expires and (leftMs < 0 or expires - now < leftMs) then leftMs = math.max(expires - now, 0) end
-  local stamp = record and leftMs ~= 0 and redis.sha1hex(field('stamp') or '')
-  if stamp and refused ~= '*' and refused ~= stamp then return {${FOUND}, stamp, record, leftMs} end
+  local stamp = field('stamp') or ''
+  local digest = record and leftMs ~= 0 and redis.sha1hex(stamp)
+  if digest and refused ~= '*' and refused ~= digest then
+    return {${FOUND}, digest, record, leftMs, stamp}
+  end
   if holder == '' then return {${ABSENT}} end
-  if (tonumber(field('until')) or 0) > now then return {${BUSY}, stamp or ''} end
-  local ticket = field('ticket') or holder
+  if (tonumber(field('until')) or 0) > now then return {${BUSY}, digest or ''} end
+  local commitToken = field('ticket') or holder
   if isAlien then redis.call('DEL', key) end
-  redis.call('HSET', key, 'ticket', ticket, 'holder', holder)`,
+  redis.call('HSET', key, 'ticket', commitToken, 'holder', holder)`,
   EXTEND_LEASE,
   `
-  return {${GRANTED}, ticket, stamp and record or nil}`,
+  return digest and {${GRANTED}, commitToken, record, leftMs, stamp} or {${GRANTED}, commitToken}`,
 );
 
 export const RENEW = script(
@@ -102,8 +119,8 @@ export const RELEASE = script(
 export const COMMIT = script(
   PRELUDE,
   `
-  local record, stamp, ttlMs, channel, message, ticket = unpack(ARGV)
-  if field('ticket') ~= ticket then return 0 end`,
+  local record, stamp, ttlMs, channel, message, commitToken = unpack(ARGV)
+  if field('ticket') ~= commitToken then return false end`,
   STORE,
 );
 
@@ -114,6 +131,27 @@ export const PUT = script(
   STORE,
 );
 
-export const REMOVE = script(`
+export const PROBE_READ = script(
+  PRELUDE,
+  `
+  return redis.call('PTTL', key)`,
+);
+
+/** Leaves the key as it was. Redis looks at a key's type only once it has allowed the write. */
+export const PROBE_WRITE = script(
+  PRELUDE,
+  `
+  local reply = redis.pcall('HSET', key, 'probe', '')
+  if type(reply) == 'number' then return redis.call('HDEL', key, 'probe') end
+  return string.find(reply.err, 'WRONGTYPE') or reply`,
+);
+
+/** Returns the stamp that it removed. */
+export const REMOVE = script(
+  PRELUDE,
+  `
+  local removed = field('stamp')
   redis.call('PUBLISH', ARGV[1], ARGV[2])
-  return redis.call('UNLINK', KEYS[1])`);
+  redis.call('UNLINK', key)
+  return removed`,
+);

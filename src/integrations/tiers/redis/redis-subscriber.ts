@@ -5,20 +5,19 @@
  */
 
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Breaker } from '../breaker.js';
-import { Connection, type Server } from './redis-server.js';
+import { ignore } from '../../../support/ignore.js';
+import { type Hearer, type Hearing } from '../remote-store.js';
+import type { Server } from './redis-server.js';
+import { Subscription } from './redis-subscription.js';
 import type { Topology } from './redis-topology.js';
-import { ignore, redactedReasonOf, TierError, type Hearer } from '../remote-store.js';
 
-const PING_EVERY_MS = 1000;
-const FIND_EVERY_MS = 100;
-const FIRST_RETRY_MS = 25;
-const LONGEST_RETRY_MS = 500;
+const FOLLOW_EVERY_MS = 250;
 
-export class Subscriber {
-  private readonly followed = new Map<Server, AbortController>();
+export class Subscriber implements Hearing {
+  private readonly subscriptions = new Map<Server, Subscription>();
   private readonly stopping = new AbortController();
   private isStarted = false;
+  private isDeaf = false;
 
   constructor(
     private readonly topology: Topology,
@@ -29,100 +28,62 @@ export class Subscriber {
     void this.followPrimaries();
   }
 
+  async catchUp(): Promise<void> {
+    await Promise.all([...this.subscriptions.values()].map((one) => one.catchUp()));
+  }
+
   stop(): void {
     this.stopping.abort();
-    for (const following of this.followed.values()) following.abort();
+    for (const subscription of this.subscriptions.values()) subscription.stop();
   }
 
   private async followPrimaries(): Promise<void> {
     const { signal } = this.stopping;
     while (!signal.aborted) {
-      const primaries = await this.topology.primaries(false).catch(ignore);
+      const primaries = await this.topology.primaries('read').catch(ignore);
       if (signal.aborted) return;
-      if (primaries) await this.followOnly(primaries);
+      const isGap = primaries && (await this.followOnly(primaries));
+      if (signal.aborted) return;
       if (!this.isStarted) this.hearer.onStarted();
+      else if (isGap) this.hearer.onGap();
       this.isStarted = true;
-      await pause(primaries ? LONGEST_RETRY_MS : FIND_EVERY_MS, signal);
+      await sleep(FOLLOW_EVERY_MS, undefined, { ref: false, signal }).catch(ignore);
     }
   }
 
-  /** Resolves when each new server has been tried once. */
-  private async followOnly(servers: Server[]): Promise<void> {
-    for (const [server, following] of this.followed) {
+  /** Tries each new server once, and says whether the change may have lost messages. */
+  private async followOnly(servers: Server[]): Promise<boolean> {
+    const added = servers.filter((server) => !this.subscriptions.has(server));
+    const subscriptions = added.map((server) => this.subscribe(server));
+    await Promise.all(subscriptions.map(({ tried }) => tried));
+    // One that has failed tells of its gap when it succeeds.
+    let isGap = subscriptions.some(({ isLive }) => isLive);
+    for (const [server, subscription] of this.subscriptions) {
       if (servers.includes(server)) continue;
-      following.abort();
-      this.followed.delete(server);
-      this.hearer.onGap();
+      isGap ||= !subscription.isLive;
+      subscription.stop();
+      this.subscriptions.delete(server);
+      this.noteDeafness();
     }
-    const firstAttempts = servers
-      .filter((server) => !this.followed.has(server))
-      .map((server) => {
-        const following = new AbortController();
-        this.followed.set(server, following);
-        return new Promise<void>((onTried) => void this.follow(server, following.signal, onTried));
-      });
-    await Promise.all(firstAttempts);
+    return isGap;
   }
 
-  private async follow(server: Server, signal: AbortSignal, onTried: () => void): Promise<void> {
-    for (let failures = 0; !signal.aborted; failures++) {
-      const onSubscribed = (): void => {
-        if (this.isStarted || failures > 0) this.hearer.onGap();
-        failures = 0;
-        onTried();
-      };
-      const error = await this.hear(server, signal, onSubscribed);
-      onTried();
-      if (signal.aborted) return;
-      if (failures === 0) this.hearer.onError(error);
-      await pause(Math.min(FIRST_RETRY_MS * 2 ** failures, LONGEST_RETRY_MS), signal);
-      // Local copies may bridge an outage, but not a time when the server works and cannot be heard.
-      if (failures > 0 && (await answers(server)) && !signal.aborted) this.hearer.onGap();
-    }
+  private subscribe(server: Server): Subscription {
+    const { hearer } = this;
+    const subscription = new Subscription(server, this.channel, this.timeoutMs, {
+      onMessage: (message) => hearer.onMessage(message),
+      onGap: () => hearer.onGap(),
+      onDeafness: () => this.noteDeafness(),
+      onError: (error) => hearer.onError(error),
+    });
+    this.subscriptions.set(server, subscription);
+    return subscription;
   }
 
-  /** Passes on messages until the subscription fails, and returns why it did. */
-  private async hear(
-    server: Server,
-    signal: AbortSignal,
-    onSubscribed: () => void,
-  ): Promise<unknown> {
-    const lost = new AbortController();
-    const onAbort = (): void => lost.abort(signal.reason);
-    signal.addEventListener('abort', onAbort);
-    const breaker = new Breaker({ label: server.label, timeoutMs: this.timeoutMs });
-    const connection = new Connection(server.newClient, (error) => lost.abort(error));
-    lost.signal.addEventListener('abort', () => breaker.close());
-    try {
-      const client = await breaker.run(() => connection.client, true);
-      const onMessage = (message: Buffer): void => this.hearer.onMessage(message);
-      await breaker.run(() => client.subscribe(this.channel, onMessage, true), true);
-      onSubscribed();
-      // A connection that has silently died looks just like a quiet one.
-      for (;;) {
-        await pause(PING_EVERY_MS, lost.signal);
-        await breaker.run(() => client.sendCommand(['PING']), true);
-      }
-    } catch (error) {
-      const cause: unknown = lost.signal.aborted ? lost.signal.reason : error;
-      if (cause instanceof TierError) return cause;
-      return new TierError(server.label, redactedReasonOf(cause, this.topology.secrets), false);
-    } finally {
-      signal.removeEventListener('abort', onAbort);
-      breaker.close();
-      connection.close();
-    }
+  private noteDeafness(): void {
+    const isDeaf = [...this.subscriptions.values()].some((subscription) => subscription.isDeaf);
+    if (isDeaf === this.isDeaf) return;
+    this.isDeaf = isDeaf;
+    this.hearer.onDeafness(isDeaf);
   }
-}
-
-function answers(server: Server): Promise<boolean> {
-  return server.send(['PING'], false).then(
-    () => true,
-    () => false,
-  );
-}
-
-/** Sleeps without keeping the thread alive, and wakes early on `signal`. */
-function pause(ms: number, signal: AbortSignal): Promise<void> {
-  return sleep(ms, undefined, { ref: false, signal }).catch(ignore);
 }

@@ -1,14 +1,11 @@
-import { invalidOption } from '../../../support/validation.js';
+import { hasMethods, invalidOption } from '../../../support/validation.js';
 import type { CacheError } from '../../../support/errors.js';
 import type { Duration } from '../../../support/units.js';
-import {
-  ClientTopology,
-  ClusterClientTopology,
-  type ClusterClient,
-} from './redis-client-topology.js';
-import type { Client } from './redis-server.js';
+import { addressesOfCluster, ClientTopology, type ClusterClient } from './redis-client-topology.js';
+import type { Client } from './redis-connection.js';
+import type { ServerSettings } from './redis-server.js';
 import { RedisStore } from './redis-store.js';
-import { UrlTopology, type Topology } from './redis-topology.js';
+import { addressesOfUrl, OwnTopology, type Topology } from './redis-topology.js';
 import { checkOptionNames, DEFAULT_TIMEOUT_MS, delayMsOf, ttlMsOf } from '../tier-options.js';
 import type { RemoteTier, TierOptions } from '../types.js';
 
@@ -44,15 +41,16 @@ export function redisTier(options: RedisTierOptions): RemoteTier {
   }
   const settings = {
     prefix,
+    spareKey: `${prefix}:tc:probe`,
     ttlMs: ttlMsOf(options.ttl),
     timeoutMs: delayMsOf('timeout', options.timeout, DEFAULT_TIMEOUT_MS),
     leaseMs: delayMsOf('lease', options.lease, DEFAULT_LEASE_MS),
   };
   const connect = url === undefined ? throughClient(client) : throughUrl(url);
-  return { kind: 'redis', open: () => new RedisStore(connect(settings.timeoutMs), settings) };
+  return { kind: 'redis', open: () => new RedisStore(connect(settings), settings) };
 }
 
-function throughUrl(text: string): (timeoutMs: number) => Topology {
+function throughUrl(text: string): (settings: ServerSettings) => Topology {
   const url = URL.canParse(text) ? new URL(text) : undefined;
   const isUsable =
     url !== undefined &&
@@ -60,22 +58,46 @@ function throughUrl(text: string): (timeoutMs: number) => Topology {
     url.hostname !== '' &&
     /^(\/\d*)?$/.test(url.pathname) &&
     isPercentEncoded(url.username + url.password);
-  if (isUsable) return (timeoutMs) => new UrlTopology(url, timeoutMs);
+  if (isUsable) return (settings) => new OwnTopology(addressesOfUrl(url), settings);
   throw invalid(
     'needs a url like redis[s]://[[user]:password@]host[:port][/database], with a percent-encoded ' +
       'password. For anything else, such as a Unix socket, pass your own client',
   );
 }
 
-function throughClient(client: unknown): (timeoutMs: number) => Topology {
-  const { nodeClient, subscribe, unref } = Object(client) as Partial<Client & ClusterClient>;
-  if (typeof nodeClient === 'function') {
-    return (timeoutMs) => new ClusterClientTopology(client as ClusterClient, timeoutMs);
+function throughClient(client: unknown): (settings: ServerSettings) => Topology {
+  const shape = Object(client) as Partial<Client & ClusterClient>;
+  const misfit = misfitOf(shape);
+  if (misfit !== undefined) {
+    throw invalid(
+      `cannot use ${misfit}. Pass a client from createClient or createCluster, or a url`,
+    );
   }
-  if (typeof subscribe === 'function' && typeof unref === 'function') {
-    return (timeoutMs) => new ClientTopology(client as Client, timeoutMs);
+  if (typeof shape.nodeClient === 'function') {
+    const addresses = addressesOfCluster(client as ClusterClient);
+    if (addresses.seeds.length === 0) throw invalid('needs a cluster client that has rootNodes');
+    return (settings) => new OwnTopology(addresses, settings);
+  }
+  if (hasMethods(client, ['sendCommand', 'duplicate', 'subscribe', 'unref'])) {
+    return (settings) => new ClientTopology(client as Client, settings);
   }
   throw invalid("needs a client from node-redis's createClient or createCluster, or else a url");
+}
+
+/** The name of a Redis client that cannot work, if this is one. */
+function misfitOf(client: Partial<Client>): string | undefined {
+  // Versions after 4, which have `destroy`, ignore the option.
+  if (client.options?.legacyMode && !client.destroy) {
+    return 'a client in legacyMode, whose commands return no promise';
+  }
+  if (client.constructor?.name === 'RedisLegacyClient') {
+    return 'what legacy() returns, which is legacyMode, since its commands return no promise';
+  }
+  if ('getSentinelNode' in client) return 'a Sentinel client';
+  if ('totalClients' in client) return 'a client pool, which does not keep commands in order';
+  if ('defineCommand' in client) return 'an ioredis client, only those of node-redis';
+  if ('then' in client) return 'a promise of a client, which you must await';
+  return undefined;
 }
 
 function isPercentEncoded(text: string): boolean {

@@ -1,4 +1,0 @@
-/** As little work as a task can do, so that only the trip to the pool is timed. */
-export default function trivialTask(key) {
-  return key.length;
-}

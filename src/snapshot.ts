@@ -1,0 +1,2 @@
+export { loadSnapshot } from './integrations/snapshot/load.js';
+export { saveSnapshot } from './integrations/snapshot/save.js';

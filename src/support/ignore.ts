@@ -1,0 +1,2 @@
+/** For a promise whose failure changes nothing, or a callback that has nothing to do. */
+export function ignore(): void {}

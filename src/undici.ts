@@ -1,0 +1,1 @@
+export { undiciStore } from './integrations/adapters/undici-adapter.js';

@@ -1,0 +1,3 @@
+import { buildOnPoolThread } from './pooled.js';
+
+buildOnPoolThread();
