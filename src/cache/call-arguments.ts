@@ -34,7 +34,7 @@ export function toPairList<K, V>(entries: Iterable<readonly [K, V]>): (readonly 
   );
 }
 
-export function ttlOf(options: GetOptions | undefined): number | undefined {
+function ttlOf(options: GetOptions | undefined): number | undefined {
   if (options === undefined) return undefined;
   const { ttl } = checkedOptions(options);
   return ttl === undefined ? undefined : parseDuration(ttl, 'ttl');

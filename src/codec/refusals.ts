@@ -15,7 +15,7 @@ const IDENTIFIER = /^[A-Za-z_$][\w$]{0,79}$/;
 const STEPS_SHOWN_AT_EACH_END = 6;
 
 /** A path as a programmer would write it, such as `value.users[3].save`. */
-export function formatPath(subject: Subject, path: readonly Step[]): string {
+function formatPath(subject: Subject, path: readonly Step[]): string {
   const steps = path.map(formatStep);
   const hidden = steps.length - 2 * STEPS_SHOWN_AT_EACH_END;
   if (hidden > 1) steps.splice(STEPS_SHOWN_AT_EACH_END, hidden, `[...${hidden} more]`);

@@ -15,7 +15,6 @@ import type { Rows } from './index/rows.js';
 
 /** How many deadlines a write looks at, so that a cache in use clears itself without a pause. */
 const EXPIRY_STEPS_PER_WRITE = 4;
-const TAG_STEPS_PER_LOCK = 256;
 
 /** For a conditional write: the key has no live entry. */
 export const ABSENT: Version = { row: 0, stamp: 0, epoch: 0 };
@@ -134,23 +133,6 @@ export class Segment {
         }
         entries.remove(row, entries.causeFor(row, Cause.EXPLICIT, nowMs));
       }
-    });
-  }
-
-  /**
-   * If `isWanted`, removes some of the entries that have one of `tags`, and pops the tags that have
-   * none left. Says whether there is more to do.
-   */
-  removeSomeTagged(tags: number[], nowMs: number, isWanted: () => boolean): boolean {
-    const { entries } = this;
-    return this.arena.transact(() => {
-      if (entries.tags.rowCount() === 0 || !isWanted()) return false;
-      for (let steps = 0; steps < TAG_STEPS_PER_LOCK && tags.length > 0; steps++) {
-        const row = entries.tags.anEntryWith(tags[tags.length - 1]);
-        if (row === 0) tags.pop();
-        else entries.remove(row, entries.causeFor(row, Cause.EXPLICIT, nowMs));
-      }
-      return tags.length > 0;
     });
   }
 

@@ -17,7 +17,7 @@ const FORMAT_VERSION = 1;
 const WORD_BYTES = 4;
 const HEAD_BYTES = 2 * WORD_BYTES;
 /** Room for the largest entry, which may take more in a file than it does in shared memory. */
-export const MAX_BLOCK_BYTES = 3 * MAX_ENTRY_BYTES;
+const MAX_BLOCK_BYTES = 3 * MAX_ENTRY_BYTES;
 
 /** What is wrong with a file, as the end of a sentence that begins with its name. */
 export class Damage extends Error {}
