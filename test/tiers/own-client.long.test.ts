@@ -1,16 +1,8 @@
 import { createRequire } from 'node:module';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { hasServer, startRedis } from '../support/servers.js';
-import {
-  CLIENT_VERSIONS,
-  eventually,
-  forThisTest,
-  openRedis,
-  ownClient,
-  range,
-  succeeds,
-} from './helpers.js';
-import { startTroubledRedis, STATES } from './states.js';
+import { hasServer } from '../support/servers.js';
+import { CLIENT_VERSIONS, eventually, openRedis, ownClient, range, succeeds } from './helpers.js';
+import { expectToFollowPrimary, startTroubledRedis, STATES } from './states.js';
 
 const hasRedis = hasServer('redis-server');
 
@@ -35,19 +27,7 @@ describe.skipIf(!hasRedis).each(CLIENT_VERSIONS)("a user's client of node-redis 
   });
 
   test('that stays with a demoted primary does not keep the cache there', async () => {
-    const [old, primary] = [await startTroubledRedis(), await forThisTest(startRedis())];
-    const a = openRedis({ ...(await ownClient(version, { url: old.proxy.url })), prefix: 'p' });
-    const b = openRedis({ url: primary.url, prefix: 'p' });
-    await a.put('k', 0);
-    await STATES['read-only'].enter(old);
-    await expect(a.put('l', 0)).rejects.toThrow(/READONLY/);
-    old.proxy.targetPort = primary.port;
-    await eventually(() => succeeds(a.put('l', 1))).toBe(true);
-    expect(await b.getIfPresent('l')).toBe(1);
-    for (const value of [1, 2]) {
-      await b.put('k', value);
-      await eventually(() => a.getIfPresent('k')).toBe(value);
-    }
+    await expectToFollowPrimary((url) => ownClient(version, { url }));
   });
 
   test('that has given up reconnecting does not stop the cache', async () => {

@@ -4,19 +4,18 @@ import Keyv from 'keyv';
 import Keyv6 from 'keyv6';
 import { keyvTier } from 'threadcache/tiered';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { hasServer, startRedis } from '../support/servers.js';
+import { hasServer } from '../support/servers.js';
 import {
   CLIENT_VERSIONS,
   countingLoader,
   eventually,
-  forThisTest,
   openRedis,
   openTiered,
   ownClient,
   range,
   succeeds,
 } from './helpers.js';
-import { expectToStayUseful, startTroubledRedis, STATES } from './states.js';
+import { expectToFollowPrimary, expectToStayUseful, startTroubledRedis, STATES } from './states.js';
 
 describe.skipIf(!hasServer('redis-server'))('the cache stays useful, and recovers', () => {
   test.each(Object.keys(STATES))('behind a url, when Redis is %s', (name) =>
@@ -125,18 +124,6 @@ describe.skipIf(!hasServer('redis-server'))('the cache stays useful, and recover
   });
 
   test('when its address moves from a replica to a primary that the replica never hears', async () => {
-    const [old, primary] = [await startTroubledRedis(), await forThisTest(startRedis())];
-    const a = openRedis({ url: old.proxy.url, prefix: 'p' });
-    const b = openRedis({ url: primary.url, prefix: 'p' });
-    await a.put('k', 0);
-    await STATES['read-only'].enter(old);
-    await expect(a.put('l', 0)).rejects.toThrow(/READONLY/);
-    old.proxy.targetPort = primary.port;
-    await eventually(() => succeeds(a.put('l', 1))).toBe(true);
-    expect(await b.getIfPresent('l')).toBe(1);
-    for (const value of [1, 2]) {
-      await b.put('k', value);
-      await eventually(() => a.getIfPresent('k')).toBe(value);
-    }
+    await expectToFollowPrimary((url) => ({ url }));
   });
 });

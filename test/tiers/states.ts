@@ -195,3 +195,20 @@ export async function expectToStayUseful(state, connect, rounds) {
   expect(emptyings).toBeLessThanOrEqual(state.isCut ? 1 : 0);
   if (!state.isCut) expect(await cache.get(0)).toBe('0#1');
 }
+
+/** Demotes the server, and moves its address to another. `connect` is as above. */
+export async function expectToFollowPrimary(connect) {
+  const [old, primary] = [await startTroubledRedis(), await forThisTest(startRedis())];
+  const a = openRedis({ ...(await connect(old.proxy.url)), prefix: 'p' });
+  const b = openRedis({ url: primary.url, prefix: 'p' });
+  await a.put('k', 0);
+  await STATES['read-only'].enter(old);
+  await expect(a.put('l', 0)).rejects.toThrow(/READONLY/);
+  old.proxy.targetPort = primary.port;
+  await eventually(() => succeeds(a.put('l', 1))).toBe(true);
+  expect(await b.getIfPresent('l')).toBe(1);
+  for (const value of [1, 2]) {
+    await b.put('k', value);
+    await eventually(() => a.getIfPresent('k')).toBe(value);
+  }
+}
